@@ -92,12 +92,16 @@ def _petsc_library() -> ctypes.CDLL:
 
 
 class SparsePart(NamedTuple):
-    """A rank's rows of a matrix, in its own columns or in the `global_columns` of other ranks."""
+    """A rank's rows of a matrix, in its own columns or in the `global_columns` of other ranks.
+
+    Parts with the same `pattern` have the same nonzeros.
+    """
 
     starts: NDArray[np.integer]
     columns: NDArray[np.integer]
     values: NDArray[Any]
     global_columns: NDArray[np.integer] | None
+    pattern: tuple[int, ...]
 
 
 def _view(address: ctypes.c_void_p, size: int, dtype: Any) -> NDArray[Any]:
@@ -142,6 +146,9 @@ def sparse_parts(matrix: Any) -> Iterator[list[SparsePart]]:
             _call("MatSeqAIJGetArrayRead", handle, by_reference(values))
             stack.callback(_call, "MatSeqAIJRestoreArrayRead", handle, by_reference(values))
             _call("MatGetSize", handle, None, by_reference(width))
+            identity, state = ctypes.c_int64(), ctypes.c_int64()
+            _call("PetscObjectGetId", handle, by_reference(identity))
+            _call("MatGetNonzeroState", handle, by_reference(state))
             row_starts = _view(starts, rows.value + 1, PETSc.IntType)
             parts.append(
                 SparsePart(
@@ -149,6 +156,7 @@ def sparse_parts(matrix: Any) -> Iterator[list[SparsePart]]:
                     _view(columns, row_starts[-1], PETSc.IntType),
                     _view(values, row_starts[-1], PETSc.ScalarType),
                     _view(column_map, width.value, PETSc.IntType) if parts else None,
+                    (identity.value, state.value, columns.value or 0, int(row_starts[-1])),
                 )
             )
         yield parts

@@ -9,8 +9,9 @@ from dolfinx_hp2l.blocks import condensation, patches
 from dolfinx_hp2l.blocks.elements import add_elements
 from dolfinx_hp2l.blocks.galerkin import half_galerkin, restricted_half
 from dolfinx_hp2l.blocks.graph import Lists, lists_from_rows, starts_from, upper_graph
-from dolfinx_hp2l.blocks.loading import SparseRows, Survey, load_rows
+from dolfinx_hp2l.blocks.loading import Survey, load_rows
 from dolfinx_hp2l.blocks.matrix import subtract_product, zero_matrix
+from dolfinx_hp2l.blocks.row_plan import Pattern, plan_rows
 from dolfinx_hp2l.blocks.sparse import Sparse, add_product, add_transposed_product, transpose_rows
 
 pytestmark = pytest.mark.complex
@@ -54,7 +55,7 @@ class Sample:
 
     def blank(self):
         A = zero_matrix(self.offsets, self.graph, SCALAR, self.symmetric)
-        survey = Survey(A.vector(), A.vector(), np.zeros(self.size))
+        survey = Survey(A.vector(), A.vector(), A.vector(), np.zeros(self.size))
         survey.probe[:] = self.rng.random(self.size)
         return A, survey
 
@@ -62,8 +63,13 @@ class Sample:
         order = self.rng.permutation(self.size).astype(np.int32)
         shuffled = sparse.csr_array(dense[np.ix_(order, order)])
         inverse = np.argsort(order).astype(np.int32)
-        rows = SparseRows(shuffled.indptr, shuffled.indices, shuffled.data, inverse, order)
-        return load_rows(A, self.all, self.block_of, self.size, rows, survey)[0]
+        pattern = Pattern(shuffled.indptr, shuffled.indices, inverse, order)
+        plan = plan_rows(A, self.all, pattern, False)
+        return load_rows(A, self.block_of, pattern, plan, shuffled.data, survey)
+
+    def eliminate(self):
+        updates = condensation.plan_updates(self.A, CELLS)
+        return condensation.eliminate(self.A, updates, self.survey.magnitudes)
 
     def product(self, A, x, blocks=None, rows=True, columns=True):
         y = A.vector()
@@ -94,9 +100,19 @@ def test_loading_surveys_the_rows_and_counts_strays(sample):
     dense = sample.dense
     assert sample.strays == 0
     assert_equal(sample.survey.product, dense @ sample.survey.probe)
+    assert_equal(sample.survey.transposed, dense.T @ sample.survey.probe)
     assert_equal(sample.survey.magnitudes, (abs(dense.real) + abs(dense.imag)).sum(axis=1))
     dense[0, sample.offsets[1]] = 1
     assert sample.load(dense, *sample.blank()) == 1
+
+
+def test_loading_overwrites_panels_from_rows_with_different_columns(sample):
+    kept = sample.rng.random(sample.dense.shape) < 0.9
+    dense, (A, survey) = sample.dense * (kept & kept.T), sample.blank()
+    A.upper[:] = 7
+    assert sample.load(dense, A, survey) == 0
+    x = sample.random(sample.size)
+    assert_equal(sample.product(A, x), dense @ x)
 
 
 def test_adding_elements(sample):
@@ -106,13 +122,12 @@ def test_adding_elements(sample):
     x, expected = sample.random(sample.size), sample.dense - 30 * np.eye(sample.size)
     assert_equal(sample.product(A, x), expected @ x)
     assert_equal(survey.product, expected @ survey.probe)
+    assert_equal(survey.transposed, expected.T @ survey.probe)
 
 
 @pytest.mark.parametrize("transposed", [False, True])
 def test_condensation(sample, transposed):
-    assert (
-        condensation.eliminate(sample.A, CELLS, sample.survey.magnitudes) != condensation.UNSTABLE
-    )
+    assert sample.eliminate() != condensation.UNSTABLE
     A, dense = sample.A.transposed(transposed), sample.dense.T if transposed else sample.dense
     cut, scratch = sample.offsets[CELLS], A.scratch.copy()
     x = sample.random(sample.size)
@@ -133,9 +148,7 @@ def test_condensation(sample, transposed):
 
 def test_a_zero_pivot_stops_the_elimination(sample):
     sample.A.diagonal[0] = 0
-    assert (
-        condensation.eliminate(sample.A, CELLS, sample.survey.magnitudes) == condensation.UNSTABLE
-    )
+    assert sample.eliminate() == condensation.UNSTABLE
 
 
 @pytest.mark.parametrize("transposed", [False, True])

@@ -5,117 +5,247 @@ panels become rows of the factors of A = (D + L) D^-1 (D + U), and the panels of
 blocks become the Schur complement.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.blocks.compiled import inlined, kernel
-from dolfinx_hp2l.blocks.dense import (
-    ZERO_PIVOT,
-    Workspace,
-    clear,
-    is_positive,
-    reduce_row,
-    row_stride,
-    workspace,
-)
+from dolfinx_hp2l.blocks.graph import Indices
 from dolfinx_hp2l.blocks.matrix import (
     LEAD,
     BlockMatrix,
     Values,
     clear_slack,
-    match_columns,
     prefetch_ahead,
     row_base,
     subtract_tile,
     tile_product,
 )
-from dolfinx_hp2l.blocks.simd import LANES, advanced, load, store, subtract
+from dolfinx_hp2l.blocks.pivots import ZERO_PIVOT, is_positive
+from dolfinx_hp2l.blocks.simd import (
+    LANES,
+    advanced,
+    between,
+    clear,
+    entry,
+    fma,
+    load,
+    load_strided,
+    splat,
+    store,
+    subtract,
+)
 
 POSITIVE, INDEFINITE, UNSTABLE = 0, 1, 2
 # Beyond this growth of the entries a block is too close to singular to be eliminated.
 _MAX_GROWTH = 1e4
 
 
-def eliminate(A: BlockMatrix, count: int, magnitudes: NDArray[np.float64]) -> int:
-    """Eliminate the first `count` blocks.
+class Updates(NamedTuple):
+    """For each remaining block, the eliminated blocks that change its panel.
+
+    Attributes:
+        num_eliminated: The number of blocks to eliminate.
+        starts: Where the list of each block starts.
+        blocks: The eliminated blocks, ascending in each list.
+        columns: The column of their panels at which the remaining block starts.
+    """
+
+    num_eliminated: int
+    starts: Indices
+    blocks: Indices
+    columns: Indices
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held."""
+        return self.starts.nbytes + self.blocks.nbytes + self.columns.nbytes
+
+
+def plan_updates(A: BlockMatrix, count: int) -> Updates:
+    """Plan the elimination of the first `count` blocks. Values do not shape it."""
+    blocks, columns = np.empty((2, A.graph_starts[count]), dtype=np.int32)
+    updates = Updates(int(count), np.zeros(len(A.widths) + 2, dtype=np.int32), blocks, columns)
+    if count:
+        _plan_updates(A, updates)
+    return updates
+
+
+@kernel
+def _plan_updates(A: BlockMatrix, updates: Updates) -> None:
+    starts = updates.starts
+    for k in range(len(updates.blocks)):
+        starts[np.uint32(A.neighbours[k] + 2)] += 1
+    for block in range(2, len(starts)):
+        starts[block] += starts[block - 1]
+    for block in range(updates.num_eliminated):
+        column = A.offsets[block + 1] - A.offsets[block]
+        for k in range(A.graph_starts[block], A.graph_starts[block + 1]):
+            other = np.uint32(A.neighbours[np.uint32(k)] + 1)
+            place = np.uint32(starts[other])
+            updates.blocks[place], updates.columns[place] = block, column
+            starts[other] = place + 1
+            column += A.offsets[other] - A.offsets[np.uint32(other - 1)]
+
+
+class _Work(NamedTuple):
+    """Room for an elimination.
+
+    Attributes:
+        reciprocals: Those of the pivots.
+        factors: A pack of multipliers for each pivot of one block.
+        changes: A pack for each column of one panel, after one that takes what is not wanted.
+        place_of: For each column of that panel, where its pack is in `changes`.
+    """
+
+    reciprocals: Values
+    factors: Values
+    changes: Values
+    place_of: Indices
+
+
+def eliminate(A: BlockMatrix, updates: Updates, magnitudes: NDArray[np.float64]) -> int:
+    """Eliminate the leading blocks.
 
     Args:
         A: The matrix.
-        count: The number of blocks to eliminate.
+        updates: The plan.
         magnitudes: The size of the entries of each row, against which pivots are judged.
 
     Returns:
         `POSITIVE` if all pivots were, `UNSTABLE` if the matrix is now spoilt, else `INDEFINITE`.
     """
-    if count == 0:
+    if updates.num_eliminated == 0:
         return POSITIVE
-    work = workspace(A, np.diff(A.offsets[: count + 1]).max(), int(A.widths[:count].max()))
-    return _eliminate(A, A.symmetric, count, magnitudes, work)
+    reciprocals = np.empty(A.offsets[updates.num_eliminated], dtype=A.upper.dtype)
+    factors, changes = np.zeros((2, LANES * len(A.scratch)), dtype=A.upper.dtype)
+    work = _Work(reciprocals, factors, changes, np.zeros(len(A.diagonal) + LANES, dtype=np.int32))
+    return _eliminate(A, 1 if A.symmetric else 2, updates, magnitudes, work)
 
 
 @inlined
-def _copy(source: Values, start: int, target: Values, at: int, size: int) -> None:
-    c = 0
-    while c + LANES <= size:
-        store(target, at + c, load(source, start + c))
-        c = advanced(c, LANES)
-    while c < size:
-        target[np.uint64(at + c)] = source[np.uint64(start + c)]
-        c = advanced(c, 1)
+def _factor(
+    A: BlockMatrix, sides: int, block: int, magnitudes: NDArray[np.float64], work: _Work
+) -> int:
+    """Turn a block's panel into rows of the factors."""
+    first, width = np.intp(A.offsets[block]), np.intp(A.widths[block])
+    outcome, origin = POSITIVE, A.panel_starts[block] - 1
+    prefetch_ahead(A, A.upper, block, np.intp(LEAD))
+    for i in range(A.offsets[block + 1] - first):
+        pivot, target = A.diagonal[np.uint64(first + i)], row_base(A, block, i)
+        for side in range(sides if i else 0):
+            panels, others = (A.lower, A.upper) if side else (A.upper, A.lower)
+            j, base = np.intp(0), origin
+            while j < i:
+                factor = others[np.uint64(base + i)] * work.reciprocals[np.uint64(first + j)]
+                work.factors[np.uint64(j)] = factor
+                pivot -= factor * panels[np.uint64(base + i)] * (side == 0)
+                j, base = advanced(j, 1), base + width - j - 2
+            c = i + 1
+            while c < width:
+                sum0 = sum1 = sum2 = sum3 = splat(panels, 0)
+                j, at = np.intp(0), origin + c
+                while j < i:
+                    f = splat(panels, work.factors[np.uint64(j)])
+                    sum0 = fma(f, load(panels, at), sum0)
+                    sum1 = fma(f, load(panels, at + LANES), sum1)
+                    sum2 = fma(f, load(panels, at + 2 * LANES), sum2)
+                    sum3 = fma(f, load(panels, at + 3 * LANES), sum3)
+                    j, at = advanced(j, 1), at + width - j - 2
+                for part in (sum0, sum1, sum2, sum3):
+                    change = between(part, 0, width - c)
+                    store(panels, target + c, subtract(load(panels, target + c), change))
+                    c += LANES
+        magnitude = magnitudes[np.uint64(first + i)]
+        if not ZERO_PIVOT * magnitude < abs(pivot) < _MAX_GROWTH * magnitude:
+            return UNSTABLE
+        if not is_positive(pivot):
+            outcome = INDEFINITE
+        A.diagonal[np.uint64(first + i)], work.reciprocals[np.uint64(first + i)] = pivot, 1 / pivot
+    return outcome
+
+
+@inlined
+def _add_change(
+    A: BlockMatrix, panels: Values, others: Values, block: int, column: int, work: _Work
+) -> None:
+    """Add to `changes` what a factored block takes from the four rows at its `column`."""
+    at, zero = np.uint64(block), splat(panels, 0)
+    first, width, origin = np.intp(A.offsets[at]), np.intp(A.widths[at]), A.panel_starts[at] - 1
+    n, columns = A.offsets[np.uint64(block + 1)] - first, A.column_starts[at]
+    j, base = np.intp(0), origin + column
+    while j < n:
+        reciprocal = splat(panels, work.reciprocals[np.uint64(first + j)])
+        store(work.factors, LANES * j, fma(load(others, base), reciprocal, zero))
+        j, base = advanced(j, 1), base + width - j - 2
+    c = column & -LANES
+    while c < width:
+        sum0 = sum1 = sum2 = sum3 = zero
+        j, base = np.intp(0), origin + c
+        while j < n:
+            f = load(work.factors, LANES * j)
+            sum0 = fma(f, splat(panels, entry(panels, base)), sum0)
+            sum1 = fma(f, splat(panels, entry(panels, base + 1)), sum1)
+            sum2 = fma(f, splat(panels, entry(panels, base + 2)), sum2)
+            sum3 = fma(f, splat(panels, entry(panels, base + 3)), sum3)
+            j, base = advanced(j, 1), base + width - j - 2
+        for part in (sum0, sum1, sum2, sum3):
+            place = np.intp(work.place_of[np.uint32(A.columns[np.uint64(columns + c)])])
+            store(work.changes, place, fma(splat(panels, 1), part, load(work.changes, place)))
+            c += 1
 
 
 @kernel
 def _eliminate(
-    A: BlockMatrix, symmetric: bool, count: int, magnitudes: NDArray[np.float64], work: Workspace
+    A: BlockMatrix, sides: int, updates: Updates, magnitudes: NDArray[np.float64], work: _Work
 ) -> int:
-    outcome, sides = POSITIVE, 1 if symmetric else 2
-    for block in range(count):
+    # Each panel is changed once, by all its eliminated neighbours. Those are factored when first
+    # needed, so that they are still in the cache.
+    outcome, factored, changes = POSITIVE, np.intp(0), work.changes
+    for block in range(updates.num_eliminated, len(A.widths) + 1):
+        start, end = np.intp(updates.starts[block]), np.intp(updates.starts[block + 1])
+        needed = updates.num_eliminated - 1
+        if block < len(A.widths):
+            needed = updates.blocks[end - 1] if start < end else -1
+        while factored <= needed:
+            outcome = max(outcome, _factor(A, sides, factored, magnitudes, work))
+            factored += 1
+        if outcome == UNSTABLE or block == len(A.widths):
+            break
+        if start == end:
+            continue
+
         first, width = np.intp(A.offsets[block]), np.intp(A.widths[block])
-        n, stride = A.offsets[block + 1] - first, row_stride(width)
+        n, columns = A.offsets[block + 1] - first, A.column_starts[block]
         prefetch_ahead(A, A.upper, block, np.intp(LEAD))
-        for k in range(A.graph_starts[block], A.graph_starts[block + 1]):
-            prefetch_ahead(A, A.upper, np.intp(A.neighbours[k]), np.intp(0))
-
-        for i in range(n):
-            base, at = row_base(A, block, i) + i + 1, i * stride + i
+        c = np.intp(0)
+        while c < width:
+            work.place_of[np.uint32(A.columns[np.uint64(columns + c)])] = LANES * (c + 1)
+            c = advanced(c, 1)
+        for tile in range(0, n, LANES):
             for side in range(sides):
-                panels = A.lower if side else A.upper
-                rows, others = (work.lower, work.upper) if side else (work.upper, work.lower)
-                clear(rows, i * stride, (i + 1) * stride)
-                rows[at] = A.diagonal[first + i]
-                _copy(panels, base, rows, at + 1, width - i - 1)
-                reduce_row(rows, others, work.reciprocals, stride, i, i, (0, i), (i, width))
-                _copy(rows, at + 1, panels, base, width - i - 1)
-            pivot, magnitude = work.upper[at], magnitudes[first + i]
-            if not ZERO_PIVOT * magnitude < abs(pivot) < _MAX_GROWTH * magnitude:
-                return UNSTABLE
-            if not is_positive(pivot):
-                outcome = INDEFINITE
-            A.diagonal[first + i] = pivot
-            work.reciprocals[i] = 1 / pivot
-
-        column, last = n, np.intp(A.graph_starts[block + 1])
-        for k in range(np.intp(A.graph_starts[block]), last):
-            other = np.intp(A.neighbours[k])
-            match_columns(A, A.neighbours, k, last, column, work.columns)
-            for i in range(A.offsets[other + 1] - A.offsets[other]):
-                base, at = row_base(A, other, i), n * stride
-                for side in range(sides):
-                    panels = A.lower if side else A.upper
-                    rows, others = (work.lower, work.upper) if side else (work.upper, work.lower)
-                    clear(rows, at, at + stride)
-                    span = (column, width)
-                    reduce_row(rows, others, work.reciprocals, stride, n, column, (0, n), span)
-                    c = column + 1
+                panels, others = (A.lower, A.upper) if side else (A.upper, A.lower)
+                k = start
+                while k < end:
+                    source, column = updates.blocks[np.uint64(k)], updates.columns[np.uint64(k)]
+                    _add_change(A, panels, others, np.intp(source), column + tile, work)
+                    k = advanced(k, 1)
+                i = tile
+                while i < min(tile + LANES, n):
+                    lane, base, c = LANES + i - tile, row_base(A, block, i), i + 1
+                    change = changes[np.uint64(lane + LANES * i)] * (side == 0)
+                    if not abs(change) <= _MAX_GROWTH * magnitudes[np.uint64(first + i)]:
+                        return UNSTABLE
+                    A.diagonal[np.uint64(first + i)] -= change
                     while c < width:
-                        place = base + work.columns[np.uint64(c)]
-                        panels[np.uint64(place)] += rows[np.uint64(at + c)]
-                        c = advanced(c, 1)
-                change, row = work.upper[at + column], A.offsets[other] + i
-                if not abs(change) <= _MAX_GROWTH * magnitudes[row]:
-                    return UNSTABLE
-                A.diagonal[row] += change
-                column += 1
+                        part = load_strided(changes, lane + LANES * c)
+                        store(panels, base + c, subtract(load(panels, base + c), part))
+                        c = advanced(c, LANES)
+                    i = advanced(i, 1)
+                clear(changes, np.intp(0), LANES * (width + 1))
+        for row in range(first, first + n):
+            work.place_of[np.uint64(row)] = 0
     return outcome
 
 

@@ -18,25 +18,30 @@ def add_elements(
     """
     size = rows.shape[1]
     indices = np.zeros((4, size), dtype=np.int32)
-    _survey(rows, tensors, survey, np.zeros(size))
+    _survey(rows, tensors, survey, np.zeros(size), np.zeros(size, tensors.dtype))
     _add(A, A.symmetric, block_of, rows, tensors, *indices)
 
 
 @kernel
-def _survey(rows: Indices, tensors: Values, survey: Survey, probe: Values) -> None:
+def _survey(rows: Indices, tensors: Values, survey: Survey, probe: Values, sums: Values) -> None:
     size = len(probe)
     for k in range(len(rows)):
         for i in range(size):
             probe[i] = survey.probe[rows[k, i]].real * (rows[k, i] >= 0)
+            sums[i] = 0
         for i in range(size):
             if rows[k, i] >= 0:
-                product, magnitude = tensors.dtype.type(0), 0.0
+                product, magnitude, weight = tensors.dtype.type(0), 0.0, probe[i]
                 for j in range(size):
                     value = tensors[k, i, j]
                     product += value * probe[j]
+                    sums[j] += value * weight
                     magnitude += abs(value.real) + abs(value.imag)
                 survey.product[rows[k, i]] += product
                 survey.magnitudes[rows[k, i]] += magnitude
+        for i in range(size):
+            if rows[k, i] >= 0:
+                survey.transposed[rows[k, i]] += sums[i]
 
 
 @kernel

@@ -9,10 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_hp2l.blocks.compiled import kernel
-from dolfinx_hp2l.blocks.dense import clear
 from dolfinx_hp2l.blocks.graph import Indices
 from dolfinx_hp2l.blocks.matrix import LEAD, BlockMatrix, Values, prefetch_ahead, subtract_tile
-from dolfinx_hp2l.blocks.simd import LANES, advanced
+from dolfinx_hp2l.blocks.simd import LANES, advanced, clear
 from dolfinx_hp2l.blocks.sparse import Sparse
 
 

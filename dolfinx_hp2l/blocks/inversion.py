@@ -11,10 +11,20 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dolfinx_hp2l.blocks.compiled import inlined
-from dolfinx_hp2l.blocks.dense import ZERO_PIVOT, clear, is_positive
 from dolfinx_hp2l.blocks.graph import Indices
 from dolfinx_hp2l.blocks.matrix import Values
-from dolfinx_hp2l.blocks.simd import LANES, advanced, between, fma, gather, load, splat, store
+from dolfinx_hp2l.blocks.pivots import ZERO_PIVOT, is_positive
+from dolfinx_hp2l.blocks.simd import (
+    LANES,
+    advanced,
+    between,
+    clear,
+    fma,
+    gather,
+    load,
+    splat,
+    store,
+)
 
 
 class Square(NamedTuple):

@@ -1,47 +1,27 @@
-"""Copies a matrix in compressed sparse rows into block storage, and surveys it on the way."""
+"""Copies the values of compressed sparse rows into block storage, and surveys them on the way."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.blocks.compiled import inlined, kernel
+from dolfinx_hp2l.blocks.compiled import kernel
 from dolfinx_hp2l.blocks.graph import Indices
-from dolfinx_hp2l.blocks.matrix import BlockMatrix, Values, panel_column, prefetch_run, row_base
+from dolfinx_hp2l.blocks.matrix import BlockMatrix, Values, panel_column, row_base
+from dolfinx_hp2l.blocks.row_plan import Pattern, RowPlan, prefetch_row, span_of
 from dolfinx_hp2l.blocks.simd import (
     LANES,
     advanced,
-    between,
     fma,
     gather,
     load,
+    load_first,
     magnitude,
+    scatter_subtract,
     splat,
     store,
     totals,
-    with_slack,
 )
-
-# How many rows ahead of their use sparse rows are fetched.
-_ROWS_AHEAD = 24
-
-
-class SparseRows(NamedTuple):
-    """Compressed sparse rows, and how they map to a block matrix.
-
-    Attributes:
-        starts: Where each row starts in `columns` and `values`.
-        columns: The column of each entry.
-        values: The entries.
-        row_at: For each row of the block matrix, the sparse row that fills it.
-        places: For each column, its column in the block matrix, or -1.
-    """
-
-    starts: NDArray[np.integer]
-    columns: NDArray[np.integer]
-    values: Values
-    row_at: Indices
-    places: Indices
 
 
 class Survey(NamedTuple):
@@ -50,198 +30,155 @@ class Survey(NamedTuple):
     Attributes:
         probe: A vector v of real numbers, given.
         product: A v.
+        transposed: A' v.
         magnitudes: The sum of the absolute values in each row.
     """
 
     probe: Values
     product: Values
+    transposed: Values
     magnitudes: NDArray[np.float64]
-
-
-class _RowPlan(NamedTuple):
-    """What is known of a row from its columns. Rows with the same columns share one plan."""
-
-    sources: Indices
-    places: Indices
-    probe: Values
-    values: Values
-    column_of: Indices
 
 
 def load_rows(
     A: BlockMatrix,
-    blocks: Indices,
     block_of: Indices,
-    first_halved: int,
-    rows: SparseRows,
+    pattern: Pattern,
+    plan: RowPlan,
+    values: Values,
     survey: Survey,
-) -> tuple[int, int]:
-    """Add the rows of `blocks` to `A`; if `A` is symmetric, their upper triangle.
+    first_halved: int | None = None,
+) -> int:
+    """Put the planned rows into `A`; if `A` is symmetric, their upper triangle.
 
     Args:
-        A: The block matrix.
-        blocks: The blocks to fill.
+        A: The block matrix. Its diagonal and lower triangle must be zero where there is no entry.
         block_of: The block of each row of `A`.
-        first_halved: The column of `A` from which entries count half.
-        rows: The entries.
+        pattern: The nonzeros.
+        plan: Their plan.
+        values: Their values.
         survey: Sums to add to.
+        first_halved: Without it the panels are overwritten, as are up to three entries after each.
+            With it they are added to, and from this block on entries count half.
 
     Returns:
-        The number of nonzeros for which `A` has no place, and of the entries placed in panels.
+        The number of nonzeros for which `A` has no place.
     """
-    longest = int(np.diff(rows.starts).max(initial=0)) + LANES
-    plan = _RowPlan(
-        np.zeros(len(A.scratch), dtype=np.int32),
-        np.zeros(longest, dtype=np.int32),
-        with_slack(longest, A.upper.dtype),
-        with_slack(longest + LANES, A.upper.dtype),
-        np.full(len(A.diagonal) + LANES, -1, dtype=np.int32),
-    )
-    return _load_rows(A, A.symmetric, blocks, block_of, int(first_halved), rows, survey, plan)
-
-
-@inlined
-def _are_empty(rows: SparseRows, first: int, end: int) -> bool:
-    while first < end:
-        row = np.uint32(rows.row_at[np.uint64(first)])
-        if rows.starts[row] < rows.starts[np.uint32(row + 1)]:
-            return False
-        first = advanced(first, 1)
-    return True
-
-
-@inlined
-def _same_columns(rows: SparseRows, start: int, other: int, length: int) -> bool:
-    differences = 0
-    for k in range(length):
-        differences |= rows.columns[np.uint64(start + k)] ^ rows.columns[np.uint64(other + k)]
-    return differences == 0
-
-
-@inlined
-def _make_plan(
-    rows: SparseRows, start: int, length: int, width: int, first: int, probe: Values, plan: _RowPlan
-) -> tuple[int, int]:
-    """Find the entry for each column of the panel. Count those found, and those of no block."""
-    c = np.intp(0)
-    while c < width + LANES:
-        plan.sources[np.uint64(c)] = -1
-        c = advanced(c, 1)
-    found = unknown = 0
-    k = np.intp(0)
-    while k < length:
-        place = rows.places[np.uint64(rows.columns[np.uint64(start + k)])]
-        # A place of -1 leads to the end of `column_of`, where no column is ever marked.
-        column = plan.column_of[place]
-        plan.places[np.uint64(k)] = place
-        plan.probe[np.uint64(k)] = probe[np.uint32(max(place, 0))] * (place >= 0)
-        plan.sources[np.uint64(column if column >= 0 else width + LANES - 1)] = k
-        found += column >= 0
-        unknown += (column < 0) & ((place < 0) | (place >= first))
-        k = advanced(k, 1)
-    return found, unknown
+    tile = np.zeros((LANES, (plan.longest + 2 * LANES) & -LANES), dtype=A.upper.dtype)
+    places = np.zeros(plan.longest + LANES, dtype=np.int32)
+    halved = -1 if first_halved is None else int(first_halved)
+    _load_upper(A, pattern, plan, values, survey, halved, tile.ravel(), places)
+    if A.symmetric and plan.homeless == 0:
+        return 0
+    return _load_rest(A, A.symmetric, block_of, pattern, plan, values)
 
 
 @kernel
-def _load_rows(
+def _load_upper(
     A: BlockMatrix,
-    symmetric: bool,
-    blocks: Indices,
-    block_of: Indices,
-    first_halved: int,
-    rows: SparseRows,
+    pattern: Pattern,
+    plan: RowPlan,
+    values: Values,
     survey: Survey,
-    plan: _RowPlan,
-) -> tuple[int, int]:
-    strays = placed = 0
-    values, sums, zero = plan.values, A.scratch, splat(plan.values, 0)
-    for block in blocks:
-        first, width = np.intp(A.offsets[block]), np.intp(A.widths[block])
-        n, columns = A.offsets[block + 1] - first, A.column_starts[block]
-        # Most rows have no entry in the columns of other ranks.
-        if _are_empty(rows, first, first + n):
-            continue
-        whole = c = np.intp(0)
-        while c < width:
-            column = np.uint32(A.columns[np.uint64(columns + c)])
-            plan.column_of[column] = c
-            whole += column < first_halved
-            c = advanced(c, 1)
+    first_halved: int,
+    tile: Values,
+    places: Indices,
+) -> None:
+    stride, sums, sources = len(tile) // LANES, A.scratch, np.intp(0)
+    zero, one = splat(tile, 0), splat(tile, 1)
+    for run in range(len(plan.runs)):
+        block, i = np.intp(plan.runs[run, 0]), np.intp(plan.runs[run, 1])
+        first, width = np.intp(A.offsets[np.uint64(block)]), np.intp(A.widths[np.uint64(block)])
+        end = i + plan.runs[run, 2]
+        start, length = span_of(pattern, first + i)
+        prefetch_row(pattern, pattern.columns, first + i)
+        k = np.intp(0)
+        while k < length:
+            places[np.uint64(k)] = pattern.places[np.uint64(pattern.columns[np.uint64(start + k)])]
+            k = advanced(k, 1)
+        weight = splat(tile, 0.5 if block >= first_halved else 1.0)
 
-        planned, length, found, unknown = np.intp(0), np.intp(-1), 0, 0
-        for i in range(n):
-            coming = max(rows.row_at[min(int(first + i) + _ROWS_AHEAD, len(block_of) - 1)], 0)
-            span = (np.intp(rows.starts[coming]), np.intp(rows.starts[coming + 1]))
-            prefetch_run(rows.values, *span)
-            prefetch_run(rows.columns, *span)
-            row = np.uint32(rows.row_at[np.uint64(first + i)])
-            start, end = np.intp(rows.starts[row]), np.intp(rows.starts[np.uint32(row + 1)])
-            if end - start != length or not _same_columns(rows, start, planned, length):
-                planned, length = start, end - start
-                found, unknown = _make_plan(rows, start, length, width, first, survey.probe, plan)
-            placed += found
-
-            # Packs must not run past the end of PETSc's array.
-            product, size, k = zero, zero, np.intp(0)
+        while i < end:
+            # Rows beyond the run repeat its first one here, with no weight.
+            count, row = min(end - i, LANES), first + i
+            row1, row2, row3 = row + (count > 1), row + 2 * (count > 2), row + 3 * (count > 3)
+            start0, start1 = span_of(pattern, row)[0], span_of(pattern, row1)[0]
+            start2, start3 = span_of(pattern, row2)[0], span_of(pattern, row3)[0]
+            v0 = splat(tile, -survey.probe[np.uint64(row)])
+            v1 = splat(tile, -survey.probe[np.uint64(row1)] * (count > 1))
+            v2 = splat(tile, -survey.probe[np.uint64(row2)] * (count > 2))
+            v3 = splat(tile, -survey.probe[np.uint64(row3)] * (count > 3))
+            sum0 = sum1 = sum2 = sum3 = size0 = size1 = size2 = size3 = zero
+            k = np.intp(0)
             while k < length:
-                if start + k + LANES <= len(rows.values):
-                    part = between(load(rows.values, start + k), 0, length - k)
-                else:
-                    for j in range(length - k):
-                        values[k + j] = rows.values[start + k + j]
-                    part = between(load(values, k), 0, length - k)
-                store(values, k, part)
-                product = fma(part, load(plan.probe, k), product)
-                size = fma(magnitude(part), splat(values, 1), size)
+                left = length - k
+                a0, a1 = load_first(values, start0 + k, left), load_first(values, start1 + k, left)
+                a2, a3 = load_first(values, start2 + k, left), load_first(values, start3 + k, left)
+                # Each row of the tile follows a zero, which is the source -1.
+                store(tile, 1 + k, a0)
+                store(tile, 1 + k + stride, a1)
+                store(tile, 1 + k + 2 * stride, a2)
+                store(tile, 1 + k + 3 * stride, a3)
+                v = gather(survey.probe, places, k)
+                sum0, sum1 = fma(a0, v, sum0), fma(a1, v, sum1)
+                sum2, sum3 = fma(a2, v, sum2), fma(a3, v, sum3)
+                size0, size1 = fma(magnitude(a0), one, size0), fma(magnitude(a1), one, size1)
+                size2, size3 = fma(magnitude(a2), one, size2), fma(magnitude(a3), one, size3)
+                v = fma(a3, v3, fma(a2, v2, fma(a1, v1, fma(a0, v0, zero))))
+                scatter_subtract(survey.transposed, places, k, v)
                 k = advanced(k, LANES)
-            store(sums, 0, totals(product, size, zero, zero))
-            survey.product[np.uint64(first + i)] += sums[0]
-            survey.magnitudes[np.uint64(first + i)] += sums[1].real
+            store(sums, 0, totals(sum0, sum1, sum2, sum3))
+            store(sums, LANES, totals(size0, size1, size2, size3))
 
-            # A source of -1 is the zero before `values`.
-            base, c = row_base(A, np.intp(block), i), np.intp(i + 1)
-            while c < width:
-                part = between(gather(values, plan.sources, c), 0, width - c)
-                part = fma(splat(values, -0.5), between(part, whole - c, LANES), part)
-                store(A.upper, base + c, fma(splat(values, 1), part, load(A.upper, base + c)))
-                c = advanced(c, LANES)
-            if plan.sources[i] >= 0:
-                A.diagonal[first + i] = values[plan.sources[i]]
-            if unknown or not symmetric:
-                strays += _load_rest(A, symmetric, np.intp(block), i, block_of, length, plan)
-
-        c = np.intp(0)
-        while c < width:
-            plan.column_of[np.uint32(A.columns[np.uint64(columns + c)])] = -1
-            c = advanced(c, 1)
-    return strays, placed
+            lane = np.intp(0)
+            while lane < count:
+                prefetch_row(pattern, values, row)
+                survey.product[np.uint64(row)] += sums[np.uint64(lane)]
+                survey.magnitudes[np.uint64(row)] += sums[np.uint64(LANES + lane)].real
+                A.diagonal[np.uint64(row)] += tile[1 + lane * stride + plan.sources[sources + i]]
+                entries, base, c = tile[1 + lane * stride :], row_base(A, block, i), i + 1
+                while c < width:
+                    part = gather(entries, plan.sources, sources + c)
+                    if first_halved >= 0:
+                        part = fma(weight, part, load(A.upper, base + c))
+                    store(A.upper, base + c, part)
+                    c = advanced(c, LANES)
+                lane, i, row = advanced(lane, 1), i + 1, row + 1
+        sources += width + LANES
 
 
-@inlined
+@kernel
 def _load_rest(
     A: BlockMatrix,
     symmetric: bool,
-    block: int,
-    i: int,
     block_of: Indices,
-    length: int,
-    plan: _RowPlan,
+    pattern: Pattern,
+    plan: RowPlan,
+    values: Values,
 ) -> int:
-    """Load the part of a row before the diagonal, and count the nonzeros that have no place."""
-    strays, last_other, column = 0, np.intp(-1), -1
-    row = A.offsets[block] + i
-    for k in range(length):
-        place = plan.places[k]
-        if place < 0 or (place > row and plan.column_of[place] < 0):
-            strays += plan.values[k] != 0
-        elif place < row and not symmetric:
-            other = np.intp(block_of[place])
-            if other != last_other:
-                last_other = other
-                column = 0 if other == block else panel_column(A, other, block)
-            if column >= 0:
-                base = row_base(A, other, np.intp(place - A.offsets[other]))
-                A.lower[base + column + i] = plan.values[k]
-            else:
-                strays += plan.values[k] != 0
+    """Load the lower triangle, and count the nonzeros that have no place."""
+    strays = 0
+    for run in range(len(plan.runs)):
+        block, i, count = np.intp(plan.runs[run, 0]), plan.runs[run, 1], plan.runs[run, 2]
+        first = np.intp(A.offsets[block] + i)
+        start, length = span_of(pattern, first)
+        for row in range(first, first + count):
+            prefetch_row(pattern, values, row)
+        last_other, column = np.intp(-1), 0
+        for k in range(length):
+            place = pattern.places[pattern.columns[start + k]]
+            other = np.intp(block_of[place] if place >= 0 else -1)
+            if (other > block and plan.homeless == 0) or (0 <= other <= block and symmetric):
+                continue
+            if other != last_other or other < 0:
+                last_other, column = other, 0 if other == block else -1
+                if other >= 0 and other != block:
+                    column = panel_column(A, min(block, other), max(block, other))
+            for j in range(count):
+                value = values[span_of(pattern, first + j)[0] + k]
+                if column < 0:
+                    strays += value != 0
+                elif place < first + j:
+                    base = row_base(A, other, np.intp(place - A.offsets[other]))
+                    A.lower[base + column + i + j] = value
     return strays

@@ -113,7 +113,7 @@ def zero_matrix(offsets: Indices, graph: Lists, dtype: DTypeLike, symmetric: boo
         diagonal=with_slack(offsets[-1], dtype),
         upper=upper,
         lower=upper if symmetric else with_slack(panel_starts[-1], dtype),
-        scratch=with_slack(int(widths.max(initial=0)) + LANES, dtype),
+        scratch=with_slack(int(widths.max(initial=0)) + 2 * LANES, dtype),
     )
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dolfinx_hp2l.blocks.compiled import inlined, kernel
-from dolfinx_hp2l.blocks.dense import clear
 from dolfinx_hp2l.blocks.graph import Indices, Lists, starts_from, sum_over
 from dolfinx_hp2l.blocks.inversion import Square, invert_square, square
 from dolfinx_hp2l.blocks.matrix import (
@@ -27,6 +26,7 @@ from dolfinx_hp2l.blocks.simd import (
     LANES,
     advanced,
     between,
+    clear,
     fma,
     load,
     prefetch,

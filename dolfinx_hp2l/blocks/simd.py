@@ -15,6 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 from numpy.typing import DTypeLike, NDArray
 
+from dolfinx_hp2l.blocks.compiled import inlined
+
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
@@ -22,8 +24,8 @@ _INT = ir.IntType(32)
 
 
 def with_slack(size: int, dtype: DTypeLike) -> NDArray[Any]:
-    """`size` zeros, with more zeros in memory on either side that packs may run into."""
-    return np.zeros(size + 2 * LANES, dtype=dtype)[LANES : LANES + size]
+    """`size` zeros, with more zeros in memory that packs may run into: one before, four after."""
+    return np.zeros(size + 5 * LANES, dtype=dtype)[LANES : LANES + size]
 
 
 class _Pack(types.Type):
@@ -67,6 +69,18 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     )
 
 
+def _split(builder: Any, complex_numbers: Any) -> list[Any]:
+    pairs = (complex_numbers, complex_numbers)
+    return [_shuffle(builder, *pairs, list(range(i, 2 * LANES, 2))) for i in (0, 1)]
+
+
+def _lanes_and(builder: Any, lanes: list[int], bound: Any) -> tuple[Any, Any]:
+    """A vector of the numbers `lanes`, and one with `bound` in each of them."""
+    numbers = ir.Constant(ir.VectorType(bound.type, len(lanes)), lanes)
+    first = builder.insert_element(numbers, bound, _INT(0))
+    return numbers, _shuffle(builder, first, numbers, [0] * len(lanes))
+
+
 def _parts(builder: Any, scalar: Any) -> list[Any]:
     if isinstance(scalar.type, ir.LiteralStructType):
         return [builder.extract_value(scalar, i) for i in (0, 1)]
@@ -101,8 +115,49 @@ def load(_: Any, array: Any, index: Any) -> Any:
     def emit(builder: Any, data: Any, at: Any) -> list[Any]:
         raw = builder.load(_in_memory(builder, array, data, at), align=4)
         if _pack_of(array).parts == 2:
-            return [_shuffle(builder, raw, raw, list(range(i, 2 * LANES, 2))) for i in (0, 1)]
+            return _split(builder, raw)
         return [builder.fpext(raw, _VECTOR) if array.dtype == types.float32 else raw]
+
+    return _pack_of(array)(array, types.intp), _code(emit)
+
+
+@intrinsic
+def entry(_: Any, array: Any, index: Any) -> Any:
+    """`array[index]`, where the index may be in the slack on either side."""
+
+    def emit(builder: Any, data: Any, at: Any) -> Any:
+        return builder.load(builder.gep(data, [at]))
+
+    return array.dtype(array, types.intp), _code(emit)
+
+
+@intrinsic
+def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """A pack of up to `count` entries from `array[index]`, then zeros. Needs no slack."""
+
+    def emit(builder: Any, data: Any, at: Any, count: Any) -> list[Any]:
+        parts, address = _pack_of(array).parts, _in_memory(builder, array, data, at)
+        lanes = [lane for lane in range(LANES) for _ in range(parts)]
+        wanted = builder.icmp_signed("<", *_lanes_and(builder, lanes, count))
+        kind = address.type.pointee
+        arguments = [address, _INT(4), wanted, ir.Constant(kind, [0.0] * kind.count)]
+        prototype = ir.FunctionType(kind, [argument.type for argument in arguments])
+        name = f"llvm.masked.load.v{kind.count}f64.p0"
+        raw = builder.call(
+            cgutils.get_or_insert_function(builder.module, prototype, name), arguments
+        )
+        return _split(builder, raw) if parts == 2 else [raw]
+
+    return _pack_of(array)(array, types.intp, types.intp), _code(emit)
+
+
+@intrinsic
+def load_strided(_: Any, array: Any, index: Any) -> Any:
+    """The pack of one lane of four consecutive packs, from `array[index]`."""
+
+    def emit(builder: Any, data: Any, at: Any) -> list[Any]:
+        places = [builder.add(at, at.type(LANES * lane)) for lane in range(LANES)]
+        return _from_scalars(builder, [builder.load(builder.gep(data, [p])) for p in places])
 
     return _pack_of(array)(array, types.intp), _code(emit)
 
@@ -228,14 +283,8 @@ def between(_: Any, pack: Any, first: Any, end: Any) -> Any:
     """The pack with zeros in all lanes but those from `first` up to `end`."""
 
     def emit(builder: Any, parts: list[Any], *bounds: Any) -> list[Any]:
-        lanes = ir.Constant(ir.VectorType(bounds[0].type, LANES), list(range(LANES)))
-        low, high = (
-            _shuffle(builder, builder.insert_element(lanes, bound, _INT(0)), lanes, [0] * LANES)
-            for bound in bounds
-        )
-        keep = builder.and_(
-            builder.icmp_signed(">=", lanes, low), builder.icmp_signed("<", lanes, high)
-        )
+        low, high = (_lanes_and(builder, list(range(LANES)), bound) for bound in bounds)
+        keep = builder.and_(builder.icmp_signed(">=", *low), builder.icmp_signed("<", *high))
         return [builder.select(keep, part, _ZERO) for part in parts]
 
     return pack(pack, types.intp, types.intp), _code(emit)
@@ -256,3 +305,11 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         ]
 
     return a(a, a, a, a), _code(emit)
+
+
+@inlined
+def clear(values: NDArray[Any], start: int, end: int) -> None:
+    """Zero `values[start:end]`, up to a whole pack."""
+    while start < end:
+        store(values, start, splat(values, 0))
+        start = advanced(start, LANES)

@@ -5,9 +5,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_hp2l import compat
 from dolfinx_hp2l.blocks import condensation
-from dolfinx_hp2l.blocks.loading import SparseRows, Survey, load_rows
+from dolfinx_hp2l.blocks.loading import Survey
 from dolfinx_hp2l.blocks.matrix import BlockMatrix, Values, subtract_product, zero_matrix
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.preconditioners.couplings import ghost_cell_pairs, kept_pairs, matrix_couplings
@@ -18,6 +17,7 @@ from dolfinx_hp2l.preconditioners.matrix_facts import (
     judge,
     probe_vector,
 )
+from dolfinx_hp2l.preconditioners.sparse_source import SparseSource
 from dolfinx_hp2l.spaces.decomposition import Decomposition
 from dolfinx_hp2l.spaces.routing import Array
 
@@ -54,6 +54,8 @@ class BlockOperator:
         self._eliminating, self._couplings = eliminate, couplings
         self.layout = Layout(self._comm, self._space, eliminate, couplings)
         self._allocate(symmetric)
+        self._source = SparseSource(self.layout)
+        self._updates = condensation.plan_updates(self.A, self.layout.num_eliminated)
         self._kept_pairs = kept_pairs(self.layout, self.A) if self._comm.size > 1 else None
 
     def _allocate(self, symmetric: bool) -> None:
@@ -74,41 +76,41 @@ class BlockOperator:
         while not self._try_loading(matrix):
             pass
 
+    def _clear(self, owned_too: bool) -> None:
+        layout, A = self.layout, self.A
+        first_ghost = len(layout.keys) - len(layout.kept) + len(layout.owned_kept)
+        A.diagonal[:] = A.upper[0 if owned_too else A.panel_starts[first_ghost] :] = 0
+        if not A.symmetric:
+            A.lower[:] = 0
+
     def _try_loading(self, matrix: PETSc.Mat) -> bool:
         layout, A = self.layout, self.A
+        elements = element_source(matrix)
         if not self._blank:
-            A.diagonal[:] = A.upper[:] = 0
-            if not A.symmetric:
-                A.lower[:] = 0
+            self._clear(owned_too=elements is not None)
         self._blank = False
         size = len(A.diagonal)
-        survey = Survey(self._x, A.vector(), np.zeros(size))
+        self._y[:] = 0
+        survey = Survey(self._x, A.vector(), self._y, np.zeros(size))
         survey.probe[:] = probe_vector(size, self._comm.rank)
         layout.halo.update_ghosts(survey.probe)
-        if (elements := element_source(matrix)) is not None:
+        if elements is not None:
             elements.add_to(self, survey)
         elif not self._copy_rows(matrix, survey):
             couplings = matrix_couplings(self._comm, self._space, matrix)
             self._arrange(False, couplings, A.symmetric)
             return False
-        # A matrix that has been stored by one triangle gives the same product only if symmetric.
-        self._y[:] = 0
-        every_block = np.arange(len(layout.keys), dtype=np.int32)
-        subtract_product(A.transposed(), every_block, survey.probe, self._y, True, True)
-        transposed_product = np.negative(self._y, out=self._y)
-        layout.halo.sum(transposed_product)
-        layout.halo.sum(survey.product)
-        layout.halo.sum(survey.magnitudes)
         diagonal = A.diagonal.copy() if self._comm.size > 1 else A.diagonal
-        layout.halo.sum(diagonal)
-        self.facts = judge(self._comm, survey, transposed_product, diagonal)
+        for sums in (*survey[1:], diagonal):
+            layout.halo.sum(sums)
+        self.facts = judge(self._comm, survey, diagonal)
         if A.symmetric and not self.facts.symmetric:
             self._allocate(False)
             return False
 
         if self._eliminating and self._comm.size > 1 and not A.symmetric and elements is None:
             ghost_cell_pairs(layout, A).add_to_owners(A)
-        outcome = condensation.eliminate(A, layout.num_eliminated, self.facts.magnitudes)
+        outcome = condensation.eliminate(A, self._updates, self.facts.magnitudes)
         outcome = self._comm.allreduce(outcome, MPI.MAX)
         if outcome == condensation.UNSTABLE:
             self._arrange(False, self._couplings, A.symmetric)
@@ -122,22 +124,11 @@ class BlockOperator:
     def _copy_rows(self, matrix: PETSc.Mat, survey: Survey) -> bool:
         """Whether every nonzero found a place."""
         layout, A = self.layout, self.A
-        cells = np.arange(layout.num_eliminated, dtype=np.int32)
-        whole = len(A.diagonal)
-        # Of a symmetric matrix, two ranks each add half of a block between them.
-        halves = layout.owned_rows.stop if A.symmetric else whole
-        counts = np.zeros(3, dtype=np.int64)
-        with compat.sparse_parts(matrix) as parts:
-            for starts, columns, values, others in parts:
-                places = layout.places if others is None else layout.ghost_places(others)
-                rows = SparseRows(starts, columns, values, layout.matrix_rows, places)
-                for blocks, halved in ((cells, whole), (layout.owned_kept, halves)):
-                    counts[:2] += load_rows(A, blocks, layout.block_of, halved, rows, survey)
-        if not on_any_rank(self._comm, counts[0]):
+        if not on_any_rank(self._comm, self._source.load(matrix, A, survey)):
             return True
         owned = layout.owners == self._comm.rank
-        counts[2] = np.diff(A.offsets)[owned] @ A.widths[owned].astype(np.int64)
-        _, placed, room = self._comm.allreduce(counts)
+        room = np.diff(A.offsets)[owned] @ A.widths[owned].astype(np.int64)
+        placed, room = self._comm.allreduce(np.array([self._source.placed, room]))
         if placed < _LEAST_COVERAGE * room and self._couplings is None and not self._any_pattern:
             raise ValueError(
                 "The matrix does not come from the attached space: its size is right, but its "
@@ -197,7 +188,8 @@ class BlockOperator:
     def nbytes(self) -> int:
         """The memory held on this rank."""
         facts = self.facts.magnitudes.nbytes + self.facts.isolated.nbytes
-        return self.A.nbytes + self.layout.nbytes + facts + 2 * self._x.nbytes
+        plans = self._source.nbytes + self._updates.nbytes
+        return self.A.nbytes + self.layout.nbytes + plans + facts + 2 * self._x.nbytes
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

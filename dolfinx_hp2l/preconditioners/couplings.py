@@ -32,7 +32,7 @@ def matrix_couplings(comm: MPI.Comm, space: Decomposition, matrix: PETSc.Mat) ->
     )
     found = []
     with compat.sparse_parts(matrix) as parts:
-        for starts, columns, _, global_columns in parts:
+        for starts, columns, _, global_columns, _ in parts:
             keys = space.keys[block_at]
             if global_columns is not None:
                 route = Route(comm, owners_of(global_columns, ranges))

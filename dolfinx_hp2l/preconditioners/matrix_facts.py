@@ -51,13 +51,11 @@ def probe_vector(size: int, seed: int) -> NDArray[np.float64]:
     return np.random.default_rng(seed).random(size)
 
 
-def judge(
-    comm: MPI.Comm, survey: Survey, transposed_product: Values, diagonal: Values
-) -> MatrixFacts:
+def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
     """The facts, from sums over the rows. Refuses what no solver can take. Collective."""
     isolated = np.empty(len(diagonal), dtype=np.bool_)
     flags = np.zeros(4, dtype=np.bool_)
-    _judge(survey, transposed_product, diagonal, isolated, flags)
+    _judge(survey, diagonal, isolated, flags)
     comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
     if flags[0]:
         raise ValueError(
@@ -75,7 +73,6 @@ def judge(
 @kernel
 def _judge(
     survey: Survey,
-    transposed_product: Values,
     diagonal: Values,
     isolated: NDArray[np.bool_],
     flags: NDArray[np.bool_],
@@ -86,8 +83,8 @@ def _judge(
         isolated[i] = magnitude - abs(diagonal[i].real) - abs(diagonal[i].imag) <= 0.01 * noise
         flags[0] |= not magnitude < np.inf
         flags[1] |= magnitude == 0
-        flags[2] |= abs(product - transposed_product[i]) > noise
-        flags[3] |= abs(product - transposed_product[i].conjugate()) > noise
+        flags[2] |= abs(product - survey.transposed[i]) > noise
+        flags[3] |= abs(product - survey.transposed[i].conjugate()) > noise
 
 
 def examine(matrix: PETSc.Mat) -> MatrixFacts:
@@ -95,7 +92,7 @@ def examine(matrix: PETSc.Mat) -> MatrixFacts:
     size = matrix.getLocalSize()[0]
     magnitudes = np.zeros(size)
     with compat.sparse_parts(matrix) as parts:
-        for starts, _, values, _ in parts:
+        for starts, _, values, *_ in parts:
             _add_magnitudes(starts, values, magnitudes)
     numbers = probe_vector(size, matrix.comm.rank).astype(PETSc.ScalarType)
     probe, product = matrix.createVecs()
@@ -107,8 +104,8 @@ def examine(matrix: PETSc.Mat) -> MatrixFacts:
     diagonal = matrix.getDiagonal(product).array_r.copy()
     probe.destroy()
     product.destroy()
-    survey = Survey(numbers, products[0], magnitudes)
-    return judge(matrix.comm.tompi4py(), survey, products[1], diagonal)
+    survey = Survey(numbers, products[0], products[1], magnitudes)
+    return judge(matrix.comm.tompi4py(), survey, diagonal)
 
 
 @kernel

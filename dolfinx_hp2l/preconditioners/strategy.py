@@ -105,7 +105,7 @@ def is_anisotropic(context: Context, linears: CoarseSpace) -> bool:
     scale, ratios = np.abs(diagonal.array_r), np.zeros(len(linears.used))
     diagonal.destroy()
     with compat.sparse_parts(linears.matrix) as parts:
-        for starts, _, values, _ in parts:
+        for starts, _, values, *_ in parts:
             rows = np.repeat(np.arange(len(scale)), np.diff(starts))
             ratios += np.bincount(rows, (np.abs(values) / scale[rows]) ** 2, len(scale))
     return bool(context.comm.allreduce(np.sum(ratios[linears.used] - _ANISOTROPY)) > 0)

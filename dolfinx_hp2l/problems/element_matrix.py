@@ -75,7 +75,7 @@ class ElementMatrix:
 
         rows = layout.places[fixed[: len(layout.places)]]
         operator.A.diagonal[rows] = survey.magnitudes[rows] = 1
-        survey.product[rows] = survey.probe[rows]
+        survey.product[rows] = survey.transposed[rows] = survey.probe[rows]
 
     def _multiply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
         if self._operator is None:

@@ -184,4 +184,5 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         if hasattr(self, "_solver"):
             super().__del__()
         for name in ("_unassembled", "_assembled"):
-            getattr(self, name, PETSc.Mat()).destroy()
+            if hasattr(self, name):
+                getattr(self, name).destroy()
