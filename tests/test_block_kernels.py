@@ -5,9 +5,9 @@ import pytest
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_hp2l.blocks import condensation, patches
+from dolfinx_hp2l.blocks import condensation, patches, substitution
 from dolfinx_hp2l.blocks.elements import add_elements
-from dolfinx_hp2l.blocks.galerkin import half_galerkin, restricted_half
+from dolfinx_hp2l.blocks.galerkin import allocate_half, compute_half
 from dolfinx_hp2l.blocks.graph import Lists, lists_from_rows, starts_from, upper_graph
 from dolfinx_hp2l.blocks.loading import Survey, load_rows
 from dolfinx_hp2l.blocks.matrix import subtract_product, zero_matrix
@@ -182,8 +182,39 @@ def test_prolongation_and_galerkin_product(sample):
     add_transposed_product(P, -3.0, x, y)
     assert_equal(y, -dense.T @ x)
 
-    def half(A):
-        G = half_galerkin(restricted_half(A, sample.block_of, Pt), P, int(size))
-        return sparse.csr_array((G.values, G.columns, G.starts), (coarse, coarse)).toarray()
+    def half(A, outer=False):
+        made = allocate_half(A, sample.block_of, P, Pt)
+        compute_half(A, sample.block_of, P, Pt, made, size, outer)
+        shapes = zip(made, (size, coarse), strict=True)
+        return [sparse.csr_array(M[::-1], (coarse, width)).toarray() for M, width in shapes]
 
-    assert_equal(half(sample.A) + half(sample.A.transposed()).T, dense.T @ sample.dense @ dense)
+    (W, WP), (outer, same) = half(sample.A), half(sample.A, outer=True)
+    assert_equal(WP + half(sample.A.transposed())[1].T, dense.T @ sample.dense @ dense)
+    assert_equal(W, dense.T @ (np.triu(sample.dense) + np.triu(sample.dense, 1)) / 2)
+    assert_equal(outer, dense.T @ (sample.dense * (sample.block_of[:, None] < sample.block_of)))
+    assert_equal(same, WP)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_block_triangular_solves(seed):
+    sample = Sample(True, seed)
+    # Pivots must be real.
+    dense, (A, survey) = sample.dense.real.astype(SCALAR), sample.blank()
+    sample.load(dense, A, survey)
+    inverses = substitution.allocate_diagonal(A, 0, BLOCKS)
+    assert substitution.invert_diagonal(A, inverses, survey.magnitudes)
+    lower = dense * (sample.block_of[:, None] >= sample.block_of)
+    load = sample.random(sample.size)
+    b, x = sample.vector(load), A.vector()
+    for span in ((0, 7), (7, BLOCKS)):
+        substitution.forward(A, inverses, *span, b, x)
+    assert_equal(lower @ x, load)
+    assert_equal(b, (lower + lower.T - dense) @ x)
+
+    b[:] = load
+    for span in ((7, BLOCKS), (0, 7)):
+        substitution.backward(A, inverses, *span, b, x, True)
+    assert_equal(lower.T @ x, load)
+    assert_equal(b, dense @ x)
+    A.diagonal[-1] *= -1
+    assert not substitution.invert_diagonal(A, inverses, survey.magnitudes)

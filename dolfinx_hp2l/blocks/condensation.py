@@ -16,8 +16,9 @@ from dolfinx_hp2l.blocks.matrix import (
     LEAD,
     BlockMatrix,
     Values,
+    add_outer_tile,
     clear_slack,
-    prefetch_ahead,
+    outer_tile_product,
     row_base,
     subtract_tile,
     tile_product,
@@ -32,6 +33,7 @@ from dolfinx_hp2l.blocks.simd import (
     fma,
     load,
     load_strided,
+    prefetch,
     splat,
     store,
     subtract,
@@ -131,7 +133,6 @@ def _factor(
     """Turn a block's panel into rows of the factors."""
     first, width = np.intp(A.offsets[block]), np.intp(A.widths[block])
     outcome, origin = POSITIVE, A.panel_starts[block] - 1
-    prefetch_ahead(A, A.upper, block, np.intp(LEAD))
     for i in range(A.offsets[block + 1] - first):
         pivot, target = A.diagonal[np.uint64(first + i)], row_base(A, block, i)
         for side in range(sides if i else 0):
@@ -146,6 +147,8 @@ def _factor(
             while c < width:
                 sum0 = sum1 = sum2 = sum3 = splat(panels, 0)
                 j, at = np.intp(0), origin + c
+                prefetch(panels, target + c + LEAD)
+                prefetch(panels, target + c + LEAD + 2 * LANES)
                 while j < i:
                     f = splat(panels, work.factors[np.uint64(j)])
                     sum0 = fma(f, load(panels, at), sum0)
@@ -218,7 +221,6 @@ def _eliminate(
 
         first, width = np.intp(A.offsets[block]), np.intp(A.widths[block])
         n, columns = A.offsets[block + 1] - first, A.column_starts[block]
-        prefetch_ahead(A, A.upper, block, np.intp(LEAD))
         c = np.intp(0)
         while c < width:
             work.place_of[np.uint32(A.columns[np.uint64(columns + c)])] = LANES * (c + 1)
@@ -239,6 +241,7 @@ def _eliminate(
                         return UNSTABLE
                     A.diagonal[np.uint64(first + i)] -= change
                     while c < width:
+                        prefetch(panels, base + c + LEAD)
                         part = load_strided(changes, lane + LANES * c)
                         store(panels, base + c, subtract(load(panels, base + c), part))
                         c = advanced(c, LANES)
@@ -253,36 +256,49 @@ def _eliminate(
 def condense(A: BlockMatrix, count: int, b: Values, scratch: Values) -> None:
     """Forward substitution: leave in `b` the right-hand side of the Schur complement."""
     for block in range(count):
-        first = np.intp(A.offsets[block])
-        n = A.offsets[block + 1] - first
-        prefetch_ahead(A, A.lower, block, np.intp(LEAD))
-        for tile in range(0, n, LANES):
-            for i in range(tile, min(tile + LANES, n)):
-                value = b[first + i]
-                for j in range(tile, i):
-                    value -= A.lower[row_base(A, block, j) + i] * scratch[j - tile]
-                scratch[i - tile] = value / A.diagonal[first + i]
-            subtract_tile(A, block, tile, scratch, np.intp(0), b)
+        first = np.intp(A.offsets[np.uint64(block)])
+        n = A.offsets[np.uint64(block + 1)] - first
+        i, coming = np.intp(0), A.panel_starts[np.uint64(block)] + LEAD
+        while i < n:
+            x = np.uint64(i)
+            scratch[x] = b[np.uint64(first + i)] / A.diagonal[np.uint64(first + i)]
+            base, c = row_base(A, block, i), i + 1
+            prefetch(A.lower, coming)
+            prefetch(A.lower, coming + 2 * LANES)
+            coming += n - i
+            while c < n:
+                b[np.uint64(first + c)] -= A.lower[np.uint64(base + c)] * scratch[x]
+                c = advanced(c, 1)
+            i = advanced(i, 1)
+        i = np.intp(0)
+        while i < n:
+            coming = add_outer_tile(A, block, i, scratch, i, -1.0, b, coming, np.intp(LANES))
+            i = advanced(i, LANES)
 
 
 @kernel
 def expand(A: BlockMatrix, count: int, b: Values, x: Values, scratch: Values) -> None:
     """Back substitution: complete `x` on the eliminated blocks, from `b` as `condense` left it."""
     clear_slack(x)
-    for row in range(A.offsets[count]):
-        x[row] = 0
     for block in range(count):
-        first = np.intp(A.offsets[block])
-        n = A.offsets[block + 1] - first
-        prefetch_ahead(A, A.upper, block, np.intp(LEAD))
-        for tile in range((n - 1) & -LANES, -1, -LANES):
-            store(scratch, 0, subtract(load(b, first + tile), tile_product(A, block, tile, x)))
-            end = min(tile + LANES, n)
-            for i in range(end - 1, tile - 1, -1):
-                value, base = scratch[i - tile], row_base(A, block, i)
-                for j in range(i + 1, end):
-                    value -= A.upper[base + j] * x[first + j]
-                x[first + i] = value / A.diagonal[first + i]
+        first = np.intp(A.offsets[np.uint64(block)])
+        n = A.offsets[np.uint64(block + 1)] - first
+        i, coming = np.intp(0), A.panel_starts[np.uint64(block)] + LEAD
+        while i < n:
+            product, coming = outer_tile_product(A, block, i, x, coming, np.intp(LANES))
+            store(scratch, i, subtract(load(b, first + i), product))
+            i = advanced(i, LANES)
+        i = n - 1
+        while i >= 0:
+            value, base, c = scratch[np.uint64(i)], row_base(A, block, i), n - 1
+            prefetch(A.upper, coming)
+            prefetch(A.upper, coming + 2 * LANES)
+            coming += n - i
+            while c > i:
+                value -= A.upper[np.uint64(base + c)] * x[np.uint64(first + c)]
+                c = advanced(c, -1)
+            x[np.uint64(first + i)] = value / A.diagonal[np.uint64(first + i)]
+            i = advanced(i, -1)
 
 
 @kernel

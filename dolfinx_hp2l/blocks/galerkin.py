@@ -1,113 +1,161 @@
-"""The Galerkin product of a block matrix with a sparse prolongation, in two steps.
+"""The Galerkin product of a block matrix with a sparse prolongation, by halves.
 
 With W(A) = P' (D / 2 + U), the Galerkin matrix is W(A) P plus the transpose of W(A') P. W is much
 sparser than A, and also gives the coarse residual and the effect of a coarse correction.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_hp2l.blocks.compiled import kernel
 from dolfinx_hp2l.blocks.graph import Indices
-from dolfinx_hp2l.blocks.matrix import LEAD, BlockMatrix, Values, prefetch_ahead, subtract_tile
+from dolfinx_hp2l.blocks.matrix import LEAD, BlockMatrix, Values, add_outer_tile, row_base
 from dolfinx_hp2l.blocks.simd import LANES, advanced, clear
 from dolfinx_hp2l.blocks.sparse import Sparse
 
 
-def _filled(fill: Callable[[Sparse], bool], size: int, capacity: int, dtype: np.dtype) -> Sparse:
-    """A matrix with `size` rows. Untouched memory costs nothing, so `capacity` is generous."""
-    starts = np.zeros(size + 1, dtype=np.int32)
-    while not fill(M := Sparse(starts, np.empty(capacity, np.int32), np.empty(capacity, dtype))):
-        capacity = 8 * capacity + 1
-    return Sparse(starts, M.columns[: starts[-1]], M.values[: starts[-1]])
+class Half(NamedTuple):
+    """W and W P, over the rows of a matrix that `Pt`, the transpose of P, lists."""
+
+    W: Sparse
+    WP: Sparse
+
+    def twin(self) -> "Half":
+        """The same nonzeros, with values of their own."""
+        return Half(*(M._replace(values=np.empty_like(M.values)) for M in self))
 
 
-def restricted_half(A: BlockMatrix, block_of: Indices, Pt: Sparse) -> Sparse:
-    """W(A), over the rows of `A` that `Pt`, the transpose of P, lists. Values do not shape it."""
-
-    def fill(W: Sparse) -> bool:
-        seen, listed = np.full((2, len(A.widths)), -1, dtype=np.int32)
-        return _restricted_half(A.transposed(), block_of, Pt, seen, listed, A.vector(), W)
-
-    return _filled(fill, len(Pt.starts) - 1, 6 * len(Pt.values), A.upper.dtype)
+def allocate_half(A: BlockMatrix, block_of: Indices, P: Sparse, Pt: Sparse) -> Half:
+    """The nonzeros, which values do not shape, for `compute_half` to fill."""
+    size, capacity = len(Pt.starts) - 1, 8 * len(Pt.columns) + 1
+    starts = np.zeros((2, size + 1), dtype=np.int32)
+    while True:
+        # Untouched memory costs nothing, so the capacity is generous.
+        columns = [np.empty(capacity, dtype=np.int32) for _ in starts]
+        seen, listed = np.full((2, len(A.widths) + 1), -1, dtype=np.int32)
+        marks = (seen, listed, np.full(size, -1, dtype=np.int32))
+        if _find_nonzeros(A, block_of, P, Pt, *marks, *starts, *columns):
+            break
+        capacity *= 8
+    dtype = A.upper.dtype
+    pairs = zip(starts, columns, strict=True)
+    return Half(*(Sparse(at, each[: at[-1]], np.empty(at[-1], dtype)) for at, each in pairs))
 
 
 @kernel
-def _restricted_half(
-    At: BlockMatrix,
+def _find_nonzeros(
+    A: BlockMatrix,
     block_of: Indices,
+    P: Sparse,
     Pt: Sparse,
     seen: Indices,
     listed: Indices,
-    row: Values,
-    W: Sparse,
+    coarse_seen: Indices,
+    fine_starts: Indices,
+    coarse_starts: Indices,
+    fine_columns: Indices,
+    coarse_columns: Indices,
 ) -> bool:
-    weights, end = At.scratch, 0
-    for coarse in range(len(W.starts) - 1):
-        count, k = 0, np.intp(Pt.starts[coarse])
-        while k < Pt.starts[coarse + 1]:
-            block = np.intp(block_of[np.uint32(Pt.columns[k])])
-            first = np.intp(At.offsets[block])
-            size = At.offsets[block + 1] - first
-            prefetch_ahead(At, At.lower, block, np.intp(LEAD))
-            clear(weights, np.intp(0), size)
-            while k < Pt.starts[coarse + 1] and Pt.columns[k] < first + size:
-                fine = np.uint32(Pt.columns[k])
-                weights[np.uint64(fine - first)] = -Pt.values[k]
-                row[fine] += 0.5 * Pt.values[k] * At.diagonal[fine]
-                k = advanced(k, 1)
-            i = np.intp(0)
-            while i < size:
-                subtract_tile(At, block, i, weights, i, row)
-                i = advanced(i, LANES)
-            j, other = np.intp(At.graph_starts[block]), np.uint32(block)
-            while True:
-                if seen[other] != coarse:
-                    seen[other], listed[count] = coarse, other
-                    count += 1
-                if j == At.graph_starts[block + 1]:
+    fine_end = coarse_end = np.intp(0)
+    for coarse in range(len(coarse_seen)):
+        count, block = np.intp(0), np.intp(-1)
+        for k in range(Pt.starts[coarse], Pt.starts[coarse + 1]):
+            previous, block = block, np.intp(block_of[np.uint32(Pt.columns[np.uint32(k)])])
+            j, other = np.intp(A.graph_starts[np.uint64(block)]), np.uint32(block)
+            while block != previous:
+                listed[np.uint64(count)] = other
+                count, seen[other] = count + (seen[other] != coarse), coarse
+                if j == A.graph_starts[np.uint64(block + 1)]:
                     break
-                j, other = advanced(j, 1), np.uint32(At.neighbours[j])
+                j, other = advanced(j, 1), np.uint32(A.neighbours[np.uint64(j)])
         for each in listed[:count]:
-            column, last = np.intp(At.offsets[each]), At.offsets[each + 1]
-            if end + last - column > len(W.columns):
+            row, end = np.intp(A.offsets[np.uint32(each)]), np.intp(A.offsets[np.uint32(each + 1)])
+            k, last = np.intp(P.starts[np.uint64(row)]), P.starts[np.uint64(end)]
+            if max(fine_end + end - row, coarse_end + last - k) >= len(fine_columns):
                 return False
-            while column < last:
-                at = np.uint64(column)
-                W.columns[np.uint64(end)], W.values[np.uint64(end)], row[at] = column, row[at], 0
-                end, column = end + 1, advanced(column, 1)
-        W.starts[coarse + 1] = end
+            while row < end:
+                fine_columns[np.uint64(fine_end)] = row
+                fine_end, row = fine_end + 1, advanced(row, 1)
+            while k < last:
+                column = np.uint32(P.columns[np.uint64(k)])
+                coarse_columns[np.uint64(coarse_end)] = column
+                coarse_end += coarse_seen[column] != coarse
+                coarse_seen[column], k = coarse, advanced(k, 1)
+        fine_starts[coarse + 1], coarse_starts[coarse + 1] = fine_end, coarse_end
     return True
 
 
-def half_galerkin(W: Sparse, P: Sparse, first_ghost: int) -> Sparse:
-    """W P. Columns of `W` from `first_ghost` on count half, as another rank adds the same."""
-    size = len(W.starts) - 1
+def compute_half(
+    A: BlockMatrix,
+    block_of: Indices,
+    P: Sparse,
+    Pt: Sparse,
+    half: Half,
+    first_ghost: int,
+    outer: bool,
+) -> None:
+    """Fill `half` from the values of `A`.
 
-    def fill(G: Sparse) -> bool:
-        return _half_galerkin(W, P, first_ghost, np.full(size, -1, dtype=np.int32), G)
-
-    return _filled(fill, size, 32 * size, W.values.dtype)
+    In W P the columns of W from `first_ghost` on count half, as another rank adds the same. If
+    `outer`, W itself leaves out the diagonal blocks of `A`.
+    """
+    rows = (A.vector(), A.vector(), np.zeros(len(Pt.starts) - 1, dtype=A.upper.dtype))
+    _compute_half(A.transposed(), block_of, P, Pt, half, int(first_ghost), outer, *rows)
 
 
 @kernel
-def _half_galerkin(W: Sparse, P: Sparse, first_ghost: int, slot_of: Indices, G: Sparse) -> bool:
-    end = 0
-    for coarse in range(len(slot_of)):
-        row_start = end
-        for k in range(W.starts[coarse], W.starts[coarse + 1]):
-            fine = np.uint32(W.columns[np.uint32(k)])
-            value = W.values[np.uint32(k)] * (0.5 if fine >= first_ghost else 1.0)
-            entry = np.intp(P.starts[fine])
-            while entry < P.starts[np.uint32(fine + 1)]:
-                column = np.uint32(P.columns[np.uint32(entry)])
-                if slot_of[column] < row_start:
-                    if end == len(G.columns):
-                        return False
-                    slot_of[column], G.columns[end], G.values[end] = end, column, 0
-                    end += 1
-                G.values[np.uint32(slot_of[column])] += value * P.values[np.uint32(entry)]
-                entry = advanced(entry, 1)
-        G.starts[coarse + 1] = end
-    return True
+def _compute_half(
+    At: BlockMatrix,
+    block_of: Indices,
+    P: Sparse,
+    Pt: Sparse,
+    half: Half,
+    first_ghost: int,
+    outer: bool,
+    outer_row: Values,
+    inner_row: Values,
+    coarse_row: Values,
+) -> None:
+    weights, W, WP = At.scratch, half.W, half.WP
+    for coarse in range(len(coarse_row)):
+        k, end = np.intp(Pt.starts[coarse]), Pt.starts[coarse + 1]
+        while k < end:
+            block = np.intp(block_of[np.uint32(Pt.columns[np.uint64(k)])])
+            first = np.intp(At.offsets[np.uint64(block)])
+            size = At.offsets[np.uint64(block + 1)] - first
+            clear(weights, np.intp(0), size)
+            while k < end and Pt.columns[np.uint64(k)] < first + size:
+                fine, weight = np.uint32(Pt.columns[np.uint64(k)]), Pt.values[np.uint64(k)]
+                i = np.intp(fine) - first
+                weights[np.uint64(i)] = weight
+                inner_row[fine] += 0.5 * weight * At.diagonal[fine]
+                base, c = row_base(At, block, i), i + 1
+                while c < size:
+                    inner_row[np.uint64(first + c)] += weight * At.lower[np.uint64(base + c)]
+                    c = advanced(c, 1)
+                k = advanced(k, 1)
+            i, coming = np.intp(0), At.panel_starts[np.uint64(block)] + LEAD
+            while i < size:
+                coming = add_outer_tile(
+                    At, block, i, weights, i, 1.0, outer_row, coming, np.intp(LANES)
+                )
+                i = advanced(i, LANES)
+
+        k = np.intp(W.starts[coarse])
+        while k < W.starts[coarse + 1]:
+            fine = np.uint32(W.columns[np.uint64(k)])
+            value = outer_row[fine] + inner_row[fine]
+            W.values[np.uint64(k)] = outer_row[fine] if outer else value
+            outer_row[fine] = inner_row[fine] = 0
+            value *= 0.5 if fine >= first_ghost else 1.0
+            j, last = np.intp(P.starts[fine]), P.starts[np.uint32(fine + 1)]
+            while j < last:
+                coarse_row[np.uint32(P.columns[np.uint64(j)])] += value * P.values[np.uint64(j)]
+                j = advanced(j, 1)
+            k = advanced(k, 1)
+        k = np.intp(WP.starts[coarse])
+        while k < WP.starts[coarse + 1]:
+            column = np.uint32(WP.columns[np.uint64(k)])
+            WP.values[np.uint64(k)], coarse_row[column] = coarse_row[column], 0
+            k = advanced(k, 1)

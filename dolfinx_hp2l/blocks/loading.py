@@ -7,21 +7,35 @@ from numpy.typing import NDArray
 
 from dolfinx_hp2l.blocks.compiled import kernel
 from dolfinx_hp2l.blocks.graph import Indices
-from dolfinx_hp2l.blocks.matrix import BlockMatrix, Values, panel_column, row_base
+from dolfinx_hp2l.blocks.matrix import (
+    LEAD,
+    BlockMatrix,
+    Values,
+    panel_column,
+    prefetch_run,
+    row_base,
+)
 from dolfinx_hp2l.blocks.row_plan import Pattern, RowPlan, prefetch_row, span_of
 from dolfinx_hp2l.blocks.simd import (
     LANES,
     advanced,
+    aligned_rows,
+    entry,
     fma,
     gather,
     load,
     load_first,
     magnitude,
+    per_line,
+    prefetch,
     scatter_subtract,
     splat,
     store,
     totals,
 )
+
+# How many runs ahead of their use their entries are fetched.
+_RUNS_AHEAD = 4
 
 
 class Survey(NamedTuple):
@@ -38,6 +52,22 @@ class Survey(NamedTuple):
     product: Values
     transposed: Values
     magnitudes: NDArray[np.float64]
+
+
+class _Work(NamedTuple):
+    """What the kernel needs beside the matrices.
+
+    Attributes:
+        tile: Room for four sparse rows, each after a pack of zeros in which the source -1 lies.
+        probe: The probe, by sparse column.
+        transposed: The sums for `Survey.transposed`, by sparse column.
+        last_columns: The end of the array of columns, followed by a pack of zeros.
+    """
+
+    tile: Values
+    probe: Values
+    transposed: Values
+    last_columns: NDArray[np.integer]
 
 
 def load_rows(
@@ -64,10 +94,12 @@ def load_rows(
     Returns:
         The number of nonzeros for which `A` has no place.
     """
-    tile = np.zeros((LANES, (plan.longest + 2 * LANES) & -LANES), dtype=A.upper.dtype)
-    places = np.zeros(plan.longest + LANES, dtype=np.int32)
+    tile = aligned_rows(LANES, plan.longest + LANES, A.upper.dtype).ravel()
+    probe = survey.probe.take(pattern.places, mode="clip")
+    last_columns = np.pad(pattern.columns[-plan.longest - LANES :], (0, LANES))
+    work = _Work(tile, probe, np.zeros_like(probe), last_columns)
     halved = -1 if first_halved is None else int(first_halved)
-    _load_upper(A, pattern, plan, values, survey, halved, tile.ravel(), places)
+    _load_upper(A, pattern, plan, values, survey, halved, work)
     if A.symmetric and plan.homeless == 0:
         return 0
     return _load_rest(A, A.symmetric, block_of, pattern, plan, values)
@@ -81,22 +113,30 @@ def _load_upper(
     values: Values,
     survey: Survey,
     first_halved: int,
-    tile: Values,
-    places: Indices,
+    work: _Work,
 ) -> None:
-    stride, sums, sources = len(tile) // LANES, A.scratch, np.intp(0)
-    zero, one = splat(tile, 0), splat(tile, 1)
+    tile, sums, sources = work.tile, A.scratch, np.intp(0)
+    stride, zero, one = len(tile) // LANES, splat(tile, 0), splat(tile, 1)
     for run in range(len(plan.runs)):
+        # The rows of a block usually follow one another.
+        later = np.uint64(min(run + _RUNS_AHEAD, len(plan.runs) - 1))
+        lowest = np.uint32(plan.runs[later, 3])
+        coming = np.intp(pattern.starts[lowest])
+        last_coming = np.intp(pattern.starts[np.uint32(lowest + plan.runs[later, 2])])
+        prefetch_run(pattern.columns, coming, np.intp(pattern.starts[np.uint32(lowest + 1)]))
+
         block, i = np.intp(plan.runs[run, 0]), np.intp(plan.runs[run, 1])
         first, width = np.intp(A.offsets[np.uint64(block)]), np.intp(A.widths[np.uint64(block)])
-        end = i + plan.runs[run, 2]
-        start, length = span_of(pattern, first + i)
-        prefetch_row(pattern, pattern.columns, first + i)
-        k = np.intp(0)
-        while k < length:
-            places[np.uint64(k)] = pattern.places[np.uint64(pattern.columns[np.uint64(start + k)])]
-            k = advanced(k, 1)
-        weight = splat(tile, 0.5 if block >= first_halved else 1.0)
+        end, weight = i + plan.runs[run, 2], splat(tile, 0.5 if block >= first_halved else 1.0)
+        lowest = np.uint32(plan.runs[run, 3])
+        columns, start = pattern.columns, np.intp(pattern.starts[lowest])
+        length = pattern.starts[np.uint32(lowest + 1)] - start
+        # Packs must not run past the end of PETSc's array.
+        if start + length + LANES > len(columns):
+            columns, start = (
+                work.last_columns,
+                start + len(work.last_columns) - LANES - len(columns),
+            )
 
         while i < end:
             # Rows beyond the run repeat its first one here, with no weight.
@@ -104,47 +144,56 @@ def _load_upper(
             row1, row2, row3 = row + (count > 1), row + 2 * (count > 2), row + 3 * (count > 3)
             start0, start1 = span_of(pattern, row)[0], span_of(pattern, row1)[0]
             start2, start3 = span_of(pattern, row2)[0], span_of(pattern, row3)[0]
-            v0 = splat(tile, -survey.probe[np.uint64(row)])
-            v1 = splat(tile, -survey.probe[np.uint64(row1)] * (count > 1))
-            v2 = splat(tile, -survey.probe[np.uint64(row2)] * (count > 2))
-            v3 = splat(tile, -survey.probe[np.uint64(row3)] * (count > 3))
+            v0 = splat(tile, survey.probe[np.uint64(row)])
+            v1 = splat(tile, survey.probe[np.uint64(row1)] * (count > 1))
+            v2 = splat(tile, survey.probe[np.uint64(row2)] * (count > 2))
+            v3 = splat(tile, survey.probe[np.uint64(row3)] * (count > 3))
             sum0 = sum1 = sum2 = sum3 = size0 = size1 = size2 = size3 = zero
             k = np.intp(0)
             while k < length:
-                left = length - k
+                prefetch(values, coming)
+                left, coming = length - k, min(coming + per_line(values), last_coming)
                 a0, a1 = load_first(values, start0 + k, left), load_first(values, start1 + k, left)
                 a2, a3 = load_first(values, start2 + k, left), load_first(values, start3 + k, left)
-                # Each row of the tile follows a zero, which is the source -1.
-                store(tile, 1 + k, a0)
-                store(tile, 1 + k + stride, a1)
-                store(tile, 1 + k + 2 * stride, a2)
-                store(tile, 1 + k + 3 * stride, a3)
-                v = gather(survey.probe, places, k)
+                store(tile, LANES + k, a0)
+                store(tile, LANES + k + stride, a1)
+                store(tile, LANES + k + 2 * stride, a2)
+                store(tile, LANES + k + 3 * stride, a3)
+                v = gather(work.probe, columns, start + k)
                 sum0, sum1 = fma(a0, v, sum0), fma(a1, v, sum1)
                 sum2, sum3 = fma(a2, v, sum2), fma(a3, v, sum3)
                 size0, size1 = fma(magnitude(a0), one, size0), fma(magnitude(a1), one, size1)
                 size2, size3 = fma(magnitude(a2), one, size2), fma(magnitude(a3), one, size3)
-                v = fma(a3, v3, fma(a2, v2, fma(a1, v1, fma(a0, v0, zero))))
-                scatter_subtract(survey.transposed, places, k, v)
+                v = fma(a1, v1, fma(a0, v0, zero))
+                scatter_subtract(work.transposed, columns, start + k, fma(a3, v3, fma(a2, v2, v)))
                 k = advanced(k, LANES)
             store(sums, 0, totals(sum0, sum1, sum2, sum3))
             store(sums, LANES, totals(size0, size1, size2, size3))
 
             lane = np.intp(0)
             while lane < count:
-                prefetch_row(pattern, values, row)
+                entries = tile[LANES + lane * stride :]
                 survey.product[np.uint64(row)] += sums[np.uint64(lane)]
                 survey.magnitudes[np.uint64(row)] += sums[np.uint64(LANES + lane)].real
-                A.diagonal[np.uint64(row)] += tile[1 + lane * stride + plan.sources[sources + i]]
-                entries, base, c = tile[1 + lane * stride :], row_base(A, block, i), i + 1
+                source = np.intp(plan.sources[np.uint64(sources + i)])
+                A.diagonal[np.uint64(row)] += entry(entries, source)
+                base, c = row_base(A, block, i), i + 1
                 while c < width:
+                    prefetch(A.upper, base + c + LEAD)
+                    prefetch(values, coming)
+                    coming = min(coming + LANES, last_coming)
                     part = gather(entries, plan.sources, sources + c)
                     if first_halved >= 0:
                         part = fma(weight, part, load(A.upper, base + c))
                     store(A.upper, base + c, part)
                     c = advanced(c, LANES)
                 lane, i, row = advanced(lane, 1), i + 1, row + 1
+
+        prefetch_run(values, coming, last_coming)
         sources += width + LANES
+    for column in range(len(pattern.places)):
+        if pattern.places[column] >= 0:
+            survey.transposed[np.uint32(pattern.places[column])] -= work.transposed[column]
 
 
 @kernel

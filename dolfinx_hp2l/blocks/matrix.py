@@ -22,6 +22,7 @@ from dolfinx_hp2l.blocks.simd import (
     fma,
     gather,
     load,
+    per_line,
     prefetch,
     scatter_subtract,
     splat,
@@ -32,7 +33,6 @@ from dolfinx_hp2l.blocks.simd import (
 )
 
 Values = NDArray[Any]
-_CACHE_LINE = 64
 # How many entries ahead of its use a stream of panels is fetched.
 LEAD = 1536
 
@@ -49,7 +49,7 @@ class BlockMatrix(NamedTuple):
         widths: The number of columns of each panel.
         panel_starts: Where each panel starts in `upper` and `lower`.
         column_starts: Where the columns of each panel start in `columns`.
-        columns: The columns of each panel, padded to whole packs with places in a vector's slack.
+        columns: The columns of each panel, and three places in a vector's slack for its last pack.
         diagonal: The diagonal entries.
         upper: The panels of the matrix.
         lower: The panels of its transpose; the same array as `upper` when it is symmetric.
@@ -99,7 +99,7 @@ def zero_matrix(offsets: Indices, graph: Lists, dtype: DTypeLike, symmetric: boo
     entries = sizes.astype(np.int64) * (2 * widths - sizes - 1) // 2
     panel_starts: Any = starts_from(entries, np.int64)
     upper = with_slack(panel_starts[-1], dtype)
-    column_starts: Any = starts_from((widths + LANES - 1) & -LANES, np.int64)
+    column_starts: Any = starts_from(widths + (LANES - 1), np.int64)
     columns = np.empty(column_starts[-1], dtype=np.int32)
     _spell_columns(offsets, graph, column_starts, columns)
     return BlockMatrix(
@@ -137,7 +137,8 @@ def _spell_columns(
 @inlined
 def row_base(A: BlockMatrix, block: int, i: int) -> int:
     """Column c of row i of a panel is stored at `row_base + c`."""
-    return A.panel_starts[block] + i * (A.widths[block] - 1) - ((i * (i + 1)) >> 1) - 1
+    at = np.uint64(block)
+    return A.panel_starts[at] + i * (A.widths[at] - 1) - ((i * (i + 1)) >> 1) - 1
 
 
 @inlined
@@ -214,9 +215,66 @@ def subtract_tile(A: BlockMatrix, block: int, i: int, x: Values, at: int, y: Val
 
 
 @inlined
+def _prefetch_step(panels: Values, coming: int, step: int) -> int:
+    prefetch(panels, coming)
+    prefetch(panels, coming + (step >> 1))
+    return coming + step
+
+
+@inlined
+def outer_tile_product(
+    A: BlockMatrix, block: int, i: int, x: Values, coming: int, pace: int
+) -> tuple[Any, int]:
+    """As `tile_product`, beyond the diagonal block.
+
+    A burst of prefetches would stall, so they go from `coming` at a `pace` for each pack that is
+    read. Where they have got to is returned too.
+    """
+    rows, base0, base1, base2, base3, columns, width = _tile(A, block, i)
+    sum0 = sum1 = sum2 = sum3 = splat(x, 0)
+    c, step = i + rows, pace * min(rows, LANES)
+    while c < width:
+        part = gather(x, A.columns, columns + c)
+        sum0 = fma(load(A.upper, base0 + c), part, sum0)
+        sum1 = fma(load(A.upper, base1 + c), part, sum1)
+        sum2 = fma(load(A.upper, base2 + c), part, sum2)
+        sum3 = fma(load(A.upper, base3 + c), part, sum3)
+        c, coming = advanced(c, LANES), _prefetch_step(A.upper, coming, step)
+    return totals(sum0, sum1, sum2, sum3), coming
+
+
+@inlined
+def add_outer_tile(
+    A: BlockMatrix,
+    block: int,
+    i: int,
+    x: Values,
+    at: int,
+    sign: float,
+    y: Values,
+    coming: int,
+    pace: int,
+) -> int:
+    """`y += sign L x[at:]` beyond the diagonal block, with the prefetches of the above."""
+    rows, base0, base1, base2, base3, columns, width = _tile(A, block, i)
+    zero = splat(x, 0)
+    x0 = splat(x, -sign * x[np.uint64(at)])
+    x1 = splat(x, -sign * (rows > 1) * x[np.uint64(at + (rows > 1))])
+    x2 = splat(x, -sign * (rows > 2) * x[np.uint64(at + 2 * (rows > 2))])
+    x3 = splat(x, -sign * (rows > 3) * x[np.uint64(at + 3 * (rows > 3))])
+    c, step = i + rows, pace * min(rows, LANES)
+    while c < width:
+        part = fma(load(A.lower, base1 + c), x1, fma(load(A.lower, base0 + c), x0, zero))
+        part = fma(load(A.lower, base3 + c), x3, fma(load(A.lower, base2 + c), x2, part))
+        scatter_subtract(y, A.columns, columns + c, part)
+        c, coming = advanced(c, LANES), _prefetch_step(A.lower, coming, step)
+    return coming
+
+
+@inlined
 def prefetch_run(array: Values, start: int, end: int) -> None:
     """Start to bring a range into the cache: processors do not foresee how tiles are read."""
-    line = _CACHE_LINE // array.itemsize
+    line = per_line(array)
     while start < end:
         prefetch(array, start)
         prefetch(array, start + line)

@@ -34,7 +34,8 @@ class RowPlan(NamedTuple):
     """Runs of rows of one block that have the same columns, as all its rows usually do.
 
     Attributes:
-        runs: The block, the first row in it and the number of rows of each run.
+        runs: For each run its block, its first row in that, its number of rows, and the lowest
+            of their sparse rows.
         sources: Run after run, for each column of the panel and a pack more, the entry or -1.
         longest: The most entries in a row.
         placed: The number of entries that go into panels.
@@ -52,11 +53,11 @@ def plan_rows(A: BlockMatrix, blocks: Indices, pattern: Pattern, skip_empty: boo
     """Plan the rows of the ascending `blocks`."""
     sizes = np.diff(A.offsets).take(blocks).astype(np.int64)
     # Untouched memory costs nothing, so there is room for a run a row.
-    runs = np.empty((sizes.sum(), 3), dtype=np.int32)
+    runs = np.empty((sizes.sum(), 4), dtype=np.int32)
     sources = np.empty(sizes @ (A.widths.take(blocks) + LANES), dtype=np.int32)
     column_of = np.full(len(A.diagonal) + LANES, -1, dtype=np.int32)
     count, size, *totals = _plan_rows(A, blocks, pattern, skip_empty, column_of, runs, sources)
-    runs.resize((count, 3), refcheck=False)
+    runs.resize((count, 4), refcheck=False)
     sources.resize(size, refcheck=False)
     return RowPlan(runs, sources, *totals)
 
@@ -127,8 +128,10 @@ def _plan_rows(
                 for lane in range(LANES):
                     sources[np.uint64(end + width + lane)] = -1
                 runs[count, 0], runs[count, 1], runs[count, 2] = block, i, 0
+                runs[count, 3] = len(pattern.starts)
                 count, end, longest = count + 1, end + width + LANES, max(longest, length)
             runs[count - 1, 2] += 1
+            runs[count - 1, 3] = min(runs[count - 1, 3], pattern.row_at[np.uint64(first + i)])
             placed, homeless = placed + found, homeless + lost
         c = np.intp(0)
         while marked and c < width:

@@ -18,6 +18,7 @@ from numpy.typing import DTypeLike, NDArray
 from dolfinx_hp2l.blocks.compiled import inlined
 
 LANES = 4
+_CACHE_LINE_BITS = 512
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
 _INT = ir.IntType(32)
@@ -26,6 +27,14 @@ _INT = ir.IntType(32)
 def with_slack(size: int, dtype: DTypeLike) -> NDArray[Any]:
     """`size` zeros, with more zeros in memory that packs may run into: one before, four after."""
     return np.zeros(size + 5 * LANES, dtype=dtype)[LANES : LANES + size]
+
+
+def aligned_rows(count: int, size: int, dtype: DTypeLike) -> NDArray[Any]:
+    """Rows of zeros with room for `size` entries and a pack, whose packs cross no cache line."""
+    size = (size + 2 * LANES) & -LANES
+    zeros = np.zeros(count * size + LANES, dtype=dtype)
+    start = -(zeros.ctypes.data // zeros.itemsize) % LANES
+    return zeros[start : start + count * size].reshape(count, size)
 
 
 class _Pack(types.Type):
@@ -103,6 +112,12 @@ def _in_memory(builder: Any, array: Any, data: Any, index: Any) -> Any:
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
+def _by_part(builder: Any, parts: list[Any], scalar: Any) -> list[tuple[Any, Any]]:
+    """Each part of a pack, with the address of that part of a scalar in memory."""
+    first = builder.bitcast(scalar, ir.DoubleType().as_pointer())
+    return [(part, builder.gep(first, [_INT(i)])) for i, part in enumerate(parts)]
+
+
 def _indexed(builder: Any, data: Any, indices: Any, at: Any) -> list[Any]:
     places = [builder.gep(indices, [builder.add(at, at.type(lane))]) for lane in range(LANES)]
     return [builder.gep(data, [builder.load(place)]) for place in places]
@@ -178,6 +193,21 @@ def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
 
 
 @intrinsic
+def store_first(_: Any, array: Any, index: Any, count: Any, pack: Any) -> Any:
+    """Write the first `count` lanes of a pack, at least one, at `array[index]`."""
+
+    def emit(builder: Any, data: Any, at: Any, count: Any, parts: list[Any]) -> None:
+        # Masked stores are slow. Here the lanes left out go first, to where the first one will.
+        for lane in reversed(range(LANES)):
+            wanted = builder.icmp_signed("<", at.type(lane), count)
+            place = builder.select(wanted, builder.add(at, at.type(lane)), at)
+            for part, address in _by_part(builder, parts, builder.gep(data, [place])):
+                builder.store(builder.extract_element(part, _INT(lane)), address)
+
+    return types.none(array, types.intp, types.intp, _pack_of(array)), _code(emit)
+
+
+@intrinsic
 def gather(_: Any, array: Any, indices: Any, index: Any) -> Any:
     """The pack of the entries of `array` at `indices[index:]`."""
 
@@ -192,13 +222,9 @@ def scatter_subtract(_: Any, array: Any, indices: Any, index: Any, pack: Any) ->
     """Subtract a pack from the entries of `array` at `indices[index:]`."""
 
     def emit(builder: Any, data: Any, places: Any, at: Any, parts: list[Any]) -> None:
-        for lane, entry in enumerate(_indexed(builder, data, places, at)):
-            first = builder.bitcast(entry, ir.DoubleType().as_pointer())
-            for i, part in enumerate(parts):
-                place, value = (
-                    builder.gep(first, [_INT(i)]),
-                    builder.extract_element(part, _INT(lane)),
-                )
+        for lane, scalar in enumerate(_indexed(builder, data, places, at)):
+            for part, place in _by_part(builder, parts, scalar):
+                value = builder.extract_element(part, _INT(lane))
                 builder.store(builder.fsub(builder.load(place), value), place)
 
     return types.none(array, indices, types.intp, _pack_of(array)), _code(emit)
@@ -215,6 +241,13 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, _INT(0), _INT(2), _INT(1)])
 
     return types.none(array, types.intp), _code(emit)
+
+
+@intrinsic
+def per_line(_: Any, array: Any) -> Any:
+    """The number of entries of an array in a cache line, as a constant."""
+    count = _CACHE_LINE_BITS // array.dtype.bitwidth
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
 
 
 @intrinsic

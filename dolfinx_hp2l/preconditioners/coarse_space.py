@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from dolfinx_hp2l.blocks.compiled import kernel
-from dolfinx_hp2l.blocks.galerkin import half_galerkin, restricted_half
+from dolfinx_hp2l.blocks.galerkin import Half, allocate_half, compute_half
 from dolfinx_hp2l.blocks.graph import Indices, starts_from
 from dolfinx_hp2l.blocks.matrix import Values, subtract_product
 from dolfinx_hp2l.blocks.simd import advanced
@@ -45,8 +45,15 @@ class CoarseSpace:
         P: The prolongation to the local rows.
     """
 
-    def __init__(self, operator: BlockOperator, top_dim: int, pinned: Array) -> None:
-        """`pinned` are owned rows, of vertex blocks, whose functions are left out."""
+    def __init__(
+        self, operator: BlockOperator, top_dim: int, pinned: Array, outer: bool = False
+    ) -> None:
+        """`pinned` are owned rows, of vertex blocks, whose functions are left out.
+
+        If `outer`, it serves `BlockSweeps` by `restrict_outer` and `prolong_outer`. Otherwise it
+        serves a `Smoother` by `residual` and `correct`.
+        """
+        self._outer = outer
         self._operator, layout = operator, operator.layout
         self.top_dim, self._isolated, self._pinned = top_dim, operator.facts.isolated, pinned
         components, comm = layout.space.components, layout.comm
@@ -77,8 +84,10 @@ class CoarseSpace:
         self.used = used[: self._num_owned] > 0
 
         self.P = self._selection(used) if top_dim == ALL_DOFS else self._prolongation(used)
+        self._restriction = transpose_rows(self.P, layout.owned_rows, size)
+        half = allocate_half(operator.A, layout.block_of, self.P, self._restriction)
+        self._halves: list[Half] = [half] if operator.A.symmetric else [half, half.twin()]
         self._at_ghosts = operator.A.vector()
-        self._halves: list[Sparse] = []
         self._local = np.zeros(size, dtype=PETSc.ScalarType)
         self.matrix: PETSc.Mat | None = None
         self.magnitudes = np.empty(0)
@@ -111,23 +120,21 @@ class CoarseSpace:
     def update(self) -> PETSc.Mat:
         """Compute the Galerkin matrix from the operator's present values."""
         layout, A, owned = self._operator.layout, self._operator.A, self._num_owned
-        restriction = transpose_rows(self.P, layout.owned_rows, len(self._local))
         self._local[:] = 0
         magnitudes = self._operator.facts.magnitudes.astype(A.upper.dtype, copy=False)
-        add_product(restriction, 1.0, magnitudes, self._local)
+        add_product(self._restriction, 1.0, magnitudes, self._local)
         self._halo.add_to_owners(self._local)
         self.magnitudes = np.abs(self._local[:owned])
-        self._halves.clear()
-        for side in [A] if A.symmetric else [A, A.transposed()]:
-            self._halves.append(restricted_half(side, layout.block_of, restriction))
-        products = [half_galerkin(W, self.P, int(layout.owned_rows.stop)) for W in self._halves]
+        transfers = (layout.block_of, self.P, self._restriction)
+        for side, half in zip((A, A.transposed()), self._halves, strict=False):
+            compute_half(side, *transfers, half, layout.owned_rows.stop, self._outer)
         typical = np.median(self.magnitudes[self.used]) if self.used.any() else 1.0
         self.magnitudes[~self.used] = typical
         size, unused = len(self._local), np.flatnonzero(~self.used).astype(np.int32)
         starts = starts_from(np.bincount(unused, minlength=size))
         parts = [
-            products[0],
-            transpose_rows(products[-1], slice(0, size), size),
+            self._halves[0].WP,
+            transpose_rows(self._halves[-1].WP, slice(0, size), size),
             Sparse(starts, unused, np.full(len(unused), typical, PETSc.ScalarType)),
         ]
         if self.matrix is None:
@@ -140,7 +147,7 @@ class CoarseSpace:
         rows, diagonal = self._operator.layout.owned_rows, self._operator.A.diagonal
         self._local[:] = 0
         _restrict(self.P, int(rows.start), int(rows.stop), diagonal, x, t, self._local)
-        add_product(self._halves[-1 if transposed else 0], -1.0, x, self._local)
+        add_product(self._halves[-1 if transposed else 0].W, -1.0, x, self._local)
         self._halo.add_to_owners(self._local)
         coarse[:] = self._local[: self._num_owned]
 
@@ -151,10 +158,23 @@ class CoarseSpace:
         self._halo.update_ghosts(self._local)
         first, end = int(layout.owned_rows.start), int(layout.owned_rows.stop)
         _prolong(self.P, first, end, A.diagonal, self._local, x, t, self._at_ghosts)
-        add_transposed_product(self._halves[0 if transposed else -1], -1.0, self._local, t)
+        add_transposed_product(self._halves[0 if transposed else -1].W, -1.0, self._local, t)
         if end < len(x):
             ghosts = layout.kept[len(layout.owned_kept) :]
             subtract_product(A, ghosts, self._at_ghosts, t, False, True)
+
+    def restrict_outer(self, x: Values, coarse: Values) -> None:
+        """`coarse = P' U x`, where U leaves out the diagonal blocks."""
+        self._local[:] = 0
+        add_product(self._halves[0].W, 1.0, x, self._local)
+        self._halo.add_to_owners(self._local)
+        coarse[:] = self._local[: self._num_owned]
+
+    def prolong_outer(self, coarse: Values, t: Values) -> None:
+        """`t += U' P coarse`, with what is due to other ranks in the ghosts of `t`."""
+        self._local[: self._num_owned] = coarse
+        self._halo.update_ghosts(self._local)
+        add_transposed_product(self._halves[0].W, 1.0, self._local, t)
 
     @property
     def nbytes(self) -> int:
@@ -162,7 +182,9 @@ class CoarseSpace:
         assert self.matrix is not None
         entries = int(self.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"])
         matrix = entries * (self._local.itemsize + self._indices.itemsize)
-        return matrix + self.P.nbytes + sum(W.nbytes for W in self._halves) + self._firsts.nbytes
+        sparse = [self.P, self._restriction, *self._halves[0]]
+        twins = sum(M.values.nbytes for half in self._halves[1:] for M in half)
+        return matrix + sum(M.nbytes for M in sparse) + twins + self._firsts.nbytes
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

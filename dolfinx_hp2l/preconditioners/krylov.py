@@ -224,6 +224,7 @@ class _Solve:
             lambda r: method.cycle(r, transposed),
             load[operator.layout.owned_rows],
             expand,
+            method.cycle_and_multiply if method.sweeps_blocks else None,
         )
 
     def _pass(self, residual: Values, tolerance: float) -> tuple[Values, Values, int]:
@@ -247,7 +248,12 @@ class AutomaticKrylov:
 
     It runs CG on Hermitian positive definite matrices and flexible GMRES on others, on the
     condensed system where the preconditioner has it, and stops on the recomputed residual.
+
+    Attributes:
+        takes_pairs: Tells the preconditioner that its cycle may give the products as well.
     """
+
+    takes_pairs = True
 
     def __init__(self) -> None:
         self._solving: _Solve | None = None

@@ -1,4 +1,4 @@
-"""One run of PETSc's CG or flexible GMRES on a system that is given by functions of arrays."""
+"""One run of CG or flexible GMRES on a system that is given by functions of arrays."""
 
 import math
 from collections.abc import Callable
@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hp2l.blocks.matrix import Values
+from dolfinx_hp2l.preconditioners.paired_cg import Pair, paired_cg
 
 Reason = PETSc.KSP.ConvergedReason
 Action = Callable[[Values], Values]
@@ -28,12 +30,14 @@ class System(NamedTuple):
         precondition: Its preconditioner.
         load: Its right-hand side.
         expand: Makes the correction from its solution.
+        pair: If there is one, gives a preconditioned vector together with its product.
     """
 
     multiply: Action
     precondition: Action
     load: Values
     expand: Action
+    pair: Pair | None = None
 
 
 class _Shell:
@@ -73,6 +77,24 @@ class Pass:
 
     def run(self, comm: MPI.Comm, system: System) -> tuple[Values, int]:
         """The correction, and the reason for stopping: `DIVERGED_MAX_IT` also for too slow."""
+        try:
+            x, reason = (self._run_paired if self.use_cg and system.pair else self._run_petsc)(
+                comm, system
+            )
+        finally:
+            self.correction = None
+        if len(self._norms) == 1 and reason > 0:
+            # The elimination alone has solved it, which counts as an iteration.
+            self.report(self._norms[0])
+        return system.expand(x), reason
+
+    def _run_paired(self, comm: MPI.Comm, system: System) -> tuple[Values, int]:
+        assert system.pair is not None
+        x = np.zeros_like(system.load)
+        self.correction = lambda: system.expand(x)
+        return x, paired_cg(comm, system.pair, system.load, x, self._test)
+
+    def _run_petsc(self, comm: MPI.Comm, system: System) -> tuple[Values, int]:
         sizes = (len(system.load), comm.allreduce(len(system.load)))
         matrix = PETSc.Mat().createPython((sizes, sizes), _Shell(system.multiply), comm)
         ksp = PETSc.KSP().create(comm)
@@ -80,7 +102,6 @@ class Pass:
         with ExitStack() as stack:
             for made in (matrix, x, b, ksp):
                 stack.callback(made.destroy)
-            stack.callback(setattr, self, "correction", None)
             ksp.setOperators(matrix)
             ksp.setType("cg" if self.use_cg else "fgmres")
             ksp.setGMRESRestart(_RESTART)
@@ -91,10 +112,7 @@ class Pass:
             b.array_w[:] = system.load
             self.correction = lambda: system.expand(ksp.buildSolution(x.duplicate()).array_r)
             ksp.solve(b, x)
-            if len(self._norms) == 1 and ksp.getConvergedReason() > 0:
-                # The elimination alone has solved it, which counts as an iteration.
-                self.report(self._norms[0])
-            return system.expand(x.array_r), ksp.getConvergedReason()
+            return x.array_r.copy(), ksp.getConvergedReason()
 
     def _test(self, norm: float) -> int:
         norms, steps = self._norms, len(self._norms)

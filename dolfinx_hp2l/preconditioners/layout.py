@@ -40,6 +40,8 @@ class Layout:
         halo: Ties ghost rows to their owners.
         block_halo: The same for arrays with one entry a block.
         colours: For each rank a colour that no rank with which it shares blocks has.
+        phase_ends: If cell blocks are eliminated, the owned kept blocks in one range for each
+            colour, of which that of this rank's colour has all shared ones.
     """
 
     def __init__(
@@ -64,12 +66,18 @@ class Layout:
         order = np.arange(num_owned + num_ghosts)
         if eliminate and space.compact_order is not None:
             order[:num_owned] = space.compact_order
+        self.colours = colour_ranks(comm, asked, route.sources)
+        shared = np.zeros(len(order), dtype=np.bool_)
+        shared[num_owned:] = shared[asked] = True
         order = np.concatenate([order[leading[order]], order[~leading[order]]])
-        position = np.empty(len(order), dtype=np.int32)
-        position[order] = np.arange(len(order), dtype=np.int32)
         self.num_eliminated = int(np.count_nonzero(leading[:num_owned]))
         self.kept = np.arange(np.count_nonzero(leading), len(order), dtype=np.int32)
         self.owned_kept = self.kept[: num_owned - self.num_eliminated]
+        self.phase_ends = len(order) - len(self.kept) + np.array([0, len(self.owned_kept)])
+        if eliminate and self.colours.any():
+            self._arrange_phases(order, shared)
+        position = np.empty(len(order), dtype=np.int32)
+        position[order] = np.arange(len(order), dtype=np.int32)
 
         first, end = space.node_ranges[comm.rank : comm.rank + 2]
         self._owned_at = np.empty(end - first, dtype=np.int32)
@@ -85,12 +93,21 @@ class Layout:
         owners = owners_of(self._ghost_keys, space.node_ranges)
         self.owners = np.full(len(order), comm.rank, dtype=np.int32)
         self.owners[self._ghosts] = owners
-        self.shared = np.zeros(len(order), dtype=np.bool_)
-        self.shared[self._ghosts] = self.shared[position[asked]] = True
-        self.colours = colour_ranks(comm, asked, route.sources)
+        self.shared = shared[order]
         remote = route.answer(position[asked])
         self.block_halo = Halo(comm, num_owned + num_ghosts, self._ghosts, owners, remote)
         self._number_rows(position[:num_owned])
+
+    def _arrange_phases(self, order: Array, shared: NDArray[np.bool_]) -> None:
+        """Move the shared blocks into this rank's phase, and fill the phases evenly."""
+        (first, end), count = self.phase_ends, self.colours.max() + 1
+        blocks, colour = order[first:end], self.colours[self.comm.rank]
+        inner, outer = blocks[~shared[blocks]], blocks[shared[blocks]]
+        sizes = np.full(count, min(len(blocks) // count, len(inner) // (count - 1)))
+        sizes[colour] += len(blocks) - sizes.sum()
+        before = sizes[:colour].sum()
+        order[first:end] = np.concatenate([inner[:before], outer, inner[before:]])
+        self.phase_ends = first + starts_from(sizes)
 
     def _add_ghosts(self, *tables: Array) -> None:
         first, end = self.space.node_ranges[self.comm.rank : self.comm.rank + 2]
@@ -115,7 +132,11 @@ class Layout:
         self.places = np.empty(len(rows), dtype=np.int32)
         _number_rows(self.offsets, owned, rows, self.block_of, self.matrix_rows, self.places)
         self._ghost_rows = spans(self.offsets[self._ghosts], sizes[self._ghosts])
-        self.halo = self.halo_of(self._ghosts, self.offsets[:-1], sizes, len(self.block_of))
+        self.halo = self.row_halo(self._ghosts)
+
+    def row_halo(self, ghosts: Indices) -> Halo:
+        """A halo for the rows of some ghost blocks. Collective."""
+        return self.halo_of(ghosts, self.offsets[:-1], np.diff(self.offsets), len(self.block_of))
 
     def halo_of(self, ghosts: Indices, starts: Indices, sizes: Indices, length: int) -> Halo:
         """A halo for an array with `sizes[b]` entries from `starts[b]` for block b. Collective."""

@@ -31,6 +31,8 @@ class Context:
         effort: `FAST`, `ROBUST` or `DIRECT`.
         indefinite: Whether the matrix has proved to be indefinite.
         anisotropic: Whether it has proved to couple far more strongly in one direction.
+        paired: Whether the Krylov method can take its products from the preconditioner.
+        needs_patches: Whether sweeps over single blocks have proved slow or impossible.
     """
 
     comm: MPI.Intracomm
@@ -42,6 +44,8 @@ class Context:
     effort: int = FAST
     indefinite: bool = False
     anisotropic: bool = False
+    paired: bool = False
+    needs_patches: bool = False
 
 
 class Method(Protocol):

@@ -49,6 +49,7 @@ class TwoLevelPC:
         self._method: Method | None = None
         self._made_by: Callable[[Context], Method] | None = None
         self._set_up_for: tuple[int, int] | None = None
+        self._paired = False
 
     def _attach(
         self, prefix: str | None, space: Decomposition, method: str | None, hierarchy: Any
@@ -127,6 +128,9 @@ class TwoLevelPC:
             self._context = Context(comm, space, self._settings, name, self._hierarchy)
         context = self._context
         context.null_space = matrix.getNullSpace() or operator.getNullSpace() or None
+        context.paired = (
+            self._paired and operator == matrix and not compat.reuses_preconditioner(pc)
+        )
         make = METHODS[context.name]
         if make is TwoLevel and coarse_is_fine(context, matrix):
             make = CoarseOnly
@@ -165,13 +169,30 @@ class TwoLevelPC:
         context = self._context
         if context is None or not self._was_made_from(pc.getOperators()[1]):
             return 0
+        if self._chose_blocks:
+            return strategy.PATIENCE_WITH_BLOCKS[context.space.tdim]
         return 0 if strategy.next_effort(context) is None else strategy.PATIENCE[context.space.tdim]
+
+    @property
+    def _chose_blocks(self) -> bool:
+        """Whether it sweeps over single blocks, and not because the user has asked for that."""
+        blocks = isinstance(self._method, TwoLevel) and self._method.sweeps_blocks
+        return blocks and self._settings.choice("smoother", CENTRES) == "auto"
+
+    def _serve(self, ksp: PETSc.KSP) -> None:
+        """Suit the next set-up to the Krylov method, and the present one if it would be slow."""
+        krylov = ksp.getPythonContext() if ksp.getType() == PETSc.KSP.Type.PYTHON else None
+        self._paired = getattr(krylov, "takes_pairs", False)
+        if not self._paired and self._chose_blocks:
+            self._set_up_for = None
 
     def _try_harder(self, pc: PETSc.PC, indefinite: bool) -> None:
         context = self._context
         assert context is not None
         if indefinite and not context.indefinite:
             context.indefinite = True
+        elif self._chose_blocks:
+            context.needs_patches = True
         else:
             context.effort = strategy.next_effort(context) or context.effort
         self.setUp(pc)
@@ -181,6 +202,7 @@ class TwoLevelPC:
         if pc.getAttr(_SOLVING):
             compat.close_solve(pc, ksp)
         pc.setAttr(_SOLVING, True)
+        self._serve(ksp)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Note that a solve has ended."""

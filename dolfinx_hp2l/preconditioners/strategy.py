@@ -22,6 +22,7 @@ _ANISOTROPY = 1.36
 # By the dimension of the mesh: the iterations that cost as much as a stronger set-up, and the
 # most dofs at which `auto` ends a slow solve by a factorisation.
 PATIENCE = {1: 20, 2: 20, 3: 40}
+PATIENCE_WITH_BLOCKS = {1: 15, 2: 15, 3: 40}
 _LAST_RESORT_DOFS = {1: math.inf, 2: 2_000_000, 3: 200_000}
 # In 3D, the most dofs of linears at which a slow solve goes on to factorise quadratics.
 _FEW_LINEARS = 10_000
@@ -36,6 +37,19 @@ def next_effort(context: Context) -> int | None:
     if context.effort == FAST and (space.tdim == 3 or not may_factorise):
         return ROBUST
     return DIRECT if may_factorise and context.effort != DIRECT else None
+
+
+def takes_block_sweeps(context: Context, operator: BlockOperator) -> bool:
+    """Whether to smooth on single blocks by triangular solves, which need a definite matrix."""
+    definite = operator.facts.hermitian and operator.positive and not context.indefinite
+    possible = definite and operator.A.symmetric and operator.condensed
+    if not possible or context.needs_patches or context.effort != FAST:
+        return False
+    chosen = context.settings.choice("smoother", CENTRES)
+    if chosen != "auto":
+        return chosen == "blocks"
+    # They take two or three times the iterations of stars, which pays only if those are cheap.
+    return context.name == "auto" and context.paired and not context.anisotropic
 
 
 def smoother_names(context: Context) -> list[str]:

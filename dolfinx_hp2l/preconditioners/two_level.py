@@ -7,6 +7,7 @@ from dolfinx_hp2l.blocks.matrix import Values
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.preconditioners import strategy
 from dolfinx_hp2l.preconditioners.block_operator import BlockOperator
+from dolfinx_hp2l.preconditioners.block_sweeps import BlockSweeps
 from dolfinx_hp2l.preconditioners.coarse_solver import CoarseSolver
 from dolfinx_hp2l.preconditioners.coarse_space import ALL_DOFS, TOP_DIMS, CoarseSpace
 from dolfinx_hp2l.preconditioners.hierarchical_basis import ITERATIONS, HierarchicalCoarseSolver
@@ -31,7 +32,7 @@ class TwoLevel:
         self._solver = (
             CoarseSolver(context) if solver == "auto" else HierarchicalCoarseSolver(context, solver)
         )
-        self._smoother: Smoother | None = None
+        self._smoother: Smoother | BlockSweeps | None = None
         self._coarse: CoarseSpace | None = None
         self._made_for: tuple[object, ...] = ()
         self._smoothers: list[str] = []
@@ -42,20 +43,35 @@ class TwoLevel:
         context, operator = self._context, self.operator
         with logged("Condense"):
             operator.load(matrix)
-        made_for = (operator.layout, operator.A.symmetric, context.effort)
+        while True:
+            self._start_afresh_if_changed()
+            positive = self._update_smoother()
+            if positive or not self.sweeps_blocks:
+                self._definite = operator.facts.hermitian and positive and not context.indefinite
+                if not self._update_coarse(matrix):
+                    continue
+                if not self._solver.indefinite:
+                    return
+                context.indefinite = True
+            else:
+                context.needs_patches = True
+
+    def _start_afresh_if_changed(self) -> None:
+        context, operator = self._context, self.operator
+        blocks = strategy.takes_block_sweeps(context, operator)
+        made_for = (operator.layout, operator.A.symmetric, context.effort, blocks)
         if made_for != self._made_for:
             self._drop_coarse_level()
             self._drop_smoother()
-            self._smoothers = strategy.smoother_names(context)
+            self._smoothers = ["blocks"] if blocks else strategy.smoother_names(context)
+            self._smoother = BlockSweeps(operator) if blocks else None
             self._made_for = made_for
             self._x, self._t = operator.A.vector(), operator.A.vector()
-        positive = self._update_smoother()
-        while True:
-            self._definite = operator.facts.hermitian and positive and not context.indefinite
-            self._update_coarse(matrix)
-            if not self._solver.indefinite:
-                return
-            context.indefinite = True
+
+    @property
+    def sweeps_blocks(self) -> bool:
+        """Whether the smoother is `BlockSweeps`, so that `cycle_and_multiply` is on offer."""
+        return isinstance(self._smoother, BlockSweeps)
 
     def _drop_smoother(self) -> None:
         if self._smoother is not None:
@@ -71,6 +87,8 @@ class TwoLevel:
     def _update_smoother(self) -> bool:
         """Return whether all pivots were positive."""
         with logged("Factor"):
+            if isinstance(self._smoother, BlockSweeps):
+                return self._smoother.update()
             while True:
                 if self._smoother is None:
                     arguments = (self._context, self.operator, self._smoothers)
@@ -89,16 +107,21 @@ class TwoLevel:
             stale = coarse is None or not coarse.fits(top_dim, pinned)
             if on_any_rank(self._context.comm, stale) or coarse is None:
                 self._drop_coarse_level()
-                coarse = self._coarse = CoarseSpace(self.operator, top_dim, pinned)
+                coarse = self._coarse = CoarseSpace(
+                    self.operator, top_dim, pinned, self.sweeps_blocks
+                )
             coarse.update()
         return coarse
 
-    def _update_coarse(self, matrix: PETSc.Mat) -> None:
+    def _update_coarse(self, matrix: PETSc.Mat) -> bool:
+        """Return False, with the work undone, if the coarse level calls for another smoother."""
         context, operator, facts = self._context, self.operator, self.operator.facts
         first_time = self._coarse is None
         coarse = self._update_galerkin(strategy.coarse_top_dim(context, facts, self._definite))
         if first_time and coarse.top_dim == 0 and strategy.is_anisotropic(context, coarse):
             context.anisotropic = True
+            if self.sweeps_blocks != strategy.takes_block_sweeps(context, operator):
+                return False
             if top_dim := strategy.coarse_top_dim(context, facts, self._definite):
                 coarse = self._update_galerkin(top_dim)
         top_dim, coarse_matrix = coarse.top_dim, coarse.matrix
@@ -112,6 +135,7 @@ class TwoLevel:
             self._solver.keys = operator.layout.keys[coarse.blocks]
         magnitudes = coarse.magnitudes
         self._solver.update(coarse_matrix, magnitudes, facts.symmetric, self._definite, multigrid)
+        return True
 
     @property
     def facts(self) -> MatrixFacts:
@@ -124,7 +148,7 @@ class TwoLevel:
         return self._definite and self._solver.is_fixed
 
     def _smooth(self, backward: bool, transposed: bool) -> None:
-        assert self._smoother is not None and self._coarse is not None
+        assert isinstance(self._smoother, Smoother) and self._coarse is not None
         # Around a direct solve, sweeps could only amplify its rounding errors.
         if self._coarse.top_dim != ALL_DOFS:
             with logged("Smooth"):
@@ -132,6 +156,8 @@ class TwoLevel:
 
     def cycle(self, b: Values, transposed: bool) -> Values:
         """Precondition the reduced system, on its owned rows. The result lasts until next call."""
+        if self.sweeps_blocks:
+            return self.cycle_and_multiply(b, multiply=False)[0]
         assert self._coarse is not None
         layout, x, t = self.operator.layout, self._x, self._t
         owned = layout.owned_rows
@@ -142,6 +168,19 @@ class TwoLevel:
         self._coarse.correct(self._solver.solve(transposed), x, t, transposed)
         self._smooth(True, transposed)
         return x[owned]
+
+    def cycle_and_multiply(self, b: Values, multiply: bool = True) -> tuple[Values, Values]:
+        """The result of `cycle`, and the reduced matrix times that."""
+        assert isinstance(self._smoother, BlockSweeps) and self._coarse is not None
+        owned, x, t = self.operator.layout.owned_rows, self._x, self._t
+        t[owned] = b
+        with logged("Smooth"):
+            self._smoother.forward(t, x)
+        self._coarse.restrict_outer(x, self._solver.rhs)
+        self._coarse.prolong_outer(self._solver.solve(False), t)
+        with logged("Smooth"):
+            self._smoother.backward(t, x, multiply)
+        return x[owned], t[owned]
 
     def apply(self, b: Values, x: Values, transposed: bool) -> None:
         """Eliminate, cycle, and substitute back."""

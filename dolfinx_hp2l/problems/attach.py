@@ -131,6 +131,7 @@ def own_solve(
     options = _options_in_force(ksp)
     context = _install(ksp.getPC(), space, method, hierarchy)
     _choose_krylov(ksp, options)
+    context._serve(ksp)
     # A scaled matrix fits neither the coarse space nor the residuals that are checked afterwards.
     compat.stop_diagonal_scaling(ksp)
     if f"{'snes' if nonlinear else 'ksp'}_error_if_not_converged" not in options:
