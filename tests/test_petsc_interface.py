@@ -94,7 +94,9 @@ def test_view_shows_method_sizes_memory_and_inner_solver(method):
     assert re.search(r"memory.*\d", text)
     assert re.search(r"\b625\b", text[text.index("TwoLevelPC") : text.index("pc_hp2l_coarse_)")])
     assert re.search(rf"\n +KSP Object: \({problem.solver.getOptionsPrefix()}pc_hp2l_coarse_", text)
-    assert re.search(r"type: (cholesky|lu)", text), "the coarse solve is direct by default"
+    assert re.search(r"type: (cholesky|lu)|band Cholesky", text), (
+        "the coarse solve is direct by default"
+    )
 
 
 @pytest.mark.ranks(1, 2, 3)

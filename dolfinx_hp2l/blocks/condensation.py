@@ -27,6 +27,7 @@ from dolfinx_hp2l.blocks.pivots import ZERO_PIVOT, is_positive
 from dolfinx_hp2l.blocks.simd import (
     LANES,
     advanced,
+    aligned_rows,
     between,
     clear,
     entry,
@@ -42,6 +43,8 @@ from dolfinx_hp2l.blocks.simd import (
 POSITIVE, INDEFINITE, UNSTABLE = 0, 1, 2
 # Beyond this growth of the entries a block is too close to singular to be eliminated.
 _MAX_GROWTH = 1e4
+# The rows of a panel that are changed together.
+_ROWS = 2 * LANES
 
 
 class Updates(NamedTuple):
@@ -96,8 +99,9 @@ class _Work(NamedTuple):
 
     Attributes:
         reciprocals: Those of the pivots.
-        factors: A pack of multipliers for each pivot of one block.
-        changes: A pack for each column of one panel, after one that takes what is not wanted.
+        factors: Two packs of multipliers for each pivot of one block.
+        changes: Two halves, each with a pack for what is not wanted and one for each column of a
+            panel.
         place_of: For each column of that panel, where its pack is in `changes`.
     """
 
@@ -121,7 +125,7 @@ def eliminate(A: BlockMatrix, updates: Updates, magnitudes: NDArray[np.float64])
     if updates.num_eliminated == 0:
         return POSITIVE
     reciprocals = np.empty(A.offsets[updates.num_eliminated], dtype=A.upper.dtype)
-    factors, changes = np.zeros((2, LANES * len(A.scratch)), dtype=A.upper.dtype)
+    factors, changes = aligned_rows(2, _ROWS * len(A.scratch), A.upper.dtype)
     work = _Work(reciprocals, factors, changes, np.zeros(len(A.diagonal) + LANES, dtype=np.int32))
     return _eliminate(A, 1 if A.symmetric else 2, updates, magnitudes, work)
 
@@ -171,31 +175,42 @@ def _factor(
 
 @inlined
 def _add_change(
-    A: BlockMatrix, panels: Values, others: Values, block: int, column: int, work: _Work
+    A: BlockMatrix, panels: Values, others: Values, block: int, column: int, both: bool, work: _Work
 ) -> None:
-    """Add to `changes` what a factored block takes from the four rows at its `column`."""
-    at, zero = np.uint64(block), splat(panels, 0)
+    """Add to `changes` what a factored block takes from a pack of rows at `column`, or `both`."""
+    at, half = np.uint64(block), len(work.changes) // 2
+    zero, one = splat(panels, 0), splat(panels, 1)
     first, width, origin = np.intp(A.offsets[at]), np.intp(A.widths[at]), A.panel_starts[at] - 1
     n, columns = A.offsets[np.uint64(block + 1)] - first, A.column_starts[at]
     j, base = np.intp(0), origin + column
     while j < n:
         reciprocal = splat(panels, work.reciprocals[np.uint64(first + j)])
-        store(work.factors, LANES * j, fma(load(others, base), reciprocal, zero))
+        store(work.factors, _ROWS * j, fma(load(others, base), reciprocal, zero))
+        if both:
+            store(
+                work.factors, _ROWS * j + LANES, fma(load(others, base + LANES), reciprocal, zero)
+            )
         j, base = advanced(j, 1), base + width - j - 2
     c = column & -LANES
     while c < width:
-        sum0 = sum1 = sum2 = sum3 = zero
+        low0 = low1 = low2 = low3 = high0 = high1 = high2 = high3 = zero
         j, base = np.intp(0), origin + c
         while j < n:
-            f = load(work.factors, LANES * j)
-            sum0 = fma(f, splat(panels, entry(panels, base)), sum0)
-            sum1 = fma(f, splat(panels, entry(panels, base + 1)), sum1)
-            sum2 = fma(f, splat(panels, entry(panels, base + 2)), sum2)
-            sum3 = fma(f, splat(panels, entry(panels, base + 3)), sum3)
+            a0, a1 = splat(panels, entry(panels, base)), splat(panels, entry(panels, base + 1))
+            a2, a3 = splat(panels, entry(panels, base + 2)), splat(panels, entry(panels, base + 3))
+            f = load(work.factors, _ROWS * j)
+            low0, low1 = fma(f, a0, low0), fma(f, a1, low1)
+            low2, low3 = fma(f, a2, low2), fma(f, a3, low3)
+            if both:
+                f = load(work.factors, _ROWS * j + LANES)
+                high0, high1 = fma(f, a0, high0), fma(f, a1, high1)
+                high2, high3 = fma(f, a2, high2), fma(f, a3, high3)
             j, base = advanced(j, 1), base + width - j - 2
-        for part in (sum0, sum1, sum2, sum3):
+        for low, high in ((low0, high0), (low1, high1), (low2, high2), (low3, high3)):
             place = np.intp(work.place_of[np.uint32(A.columns[np.uint64(columns + c)])])
-            store(work.changes, place, fma(splat(panels, 1), part, load(work.changes, place)))
+            store(work.changes, place, fma(one, low, load(work.changes, place)))
+            if both:
+                store(work.changes, place + half, fma(one, high, load(work.changes, place + half)))
             c += 1
 
 
@@ -206,6 +221,7 @@ def _eliminate(
     # Each panel is changed once, by all its eliminated neighbours. Those are factored when first
     # needed, so that they are still in the cache.
     outcome, factored, changes = POSITIVE, np.intp(0), work.changes
+    half = len(changes) // 2
     for block in range(updates.num_eliminated, len(A.widths) + 1):
         start, end = np.intp(updates.starts[block]), np.intp(updates.starts[block + 1])
         needed = updates.num_eliminated - 1
@@ -225,17 +241,23 @@ def _eliminate(
         while c < width:
             work.place_of[np.uint32(A.columns[np.uint64(columns + c)])] = LANES * (c + 1)
             c = advanced(c, 1)
-        for tile in range(0, n, LANES):
+        for tile in range(0, n, _ROWS):
+            both = n - tile > LANES
             for side in range(sides):
                 panels, others = (A.lower, A.upper) if side else (A.upper, A.lower)
                 k = start
                 while k < end:
                     source, column = updates.blocks[np.uint64(k)], updates.columns[np.uint64(k)]
-                    _add_change(A, panels, others, np.intp(source), column + tile, work)
+                    # Two calls let the compiler make two loops.
+                    if both:
+                        _add_change(A, panels, others, np.intp(source), column + tile, True, work)
+                    else:
+                        _add_change(A, panels, others, np.intp(source), column + tile, False, work)
                     k = advanced(k, 1)
                 i = tile
-                while i < min(tile + LANES, n):
-                    lane, base, c = LANES + i - tile, row_base(A, block, i), i + 1
+                while i < min(tile + _ROWS, n):
+                    lane = LANES + (i - tile if i - tile < LANES else half + i - tile - LANES)
+                    base, c = row_base(A, block, i), i + 1
                     change = changes[np.uint64(lane + LANES * i)] * (side == 0)
                     if not abs(change) <= _MAX_GROWTH * magnitudes[np.uint64(first + i)]:
                         return UNSTABLE
@@ -247,6 +269,7 @@ def _eliminate(
                         c = advanced(c, LANES)
                     i = advanced(i, 1)
                 clear(changes, np.intp(0), LANES * (width + 1))
+                clear(changes, half, half + both * LANES * (width + 1))
         for row in range(first, first + n):
             work.place_of[np.uint64(row)] = 0
     return outcome

@@ -54,6 +54,9 @@ class BlockOperator:
         self._eliminating, self._couplings = eliminate, couplings
         self.layout = Layout(self._comm, self._space, eliminate, couplings)
         self._allocate(symmetric)
+        self._probe = self.A.vector()
+        self._probe[:] = probe_vector(len(self._probe), self._comm.rank)
+        self.layout.halo.update_ghosts(self._probe)
         self._source = SparseSource(self.layout)
         self._updates = condensation.plan_updates(self.A, self.layout.num_eliminated)
         self._kept_pairs = kept_pairs(self.layout, self.A) if self._comm.size > 1 else None
@@ -89,11 +92,8 @@ class BlockOperator:
         if not self._blank:
             self._clear(owned_too=elements is not None)
         self._blank = False
-        size = len(A.diagonal)
-        self._y[:] = 0
-        survey = Survey(self._x, A.vector(), self._y, np.zeros(size))
-        survey.probe[:] = probe_vector(size, self._comm.rank)
-        layout.halo.update_ghosts(survey.probe)
+        self._x[:] = self._y[:] = 0
+        survey = Survey(self._probe, self._x, self._y, np.zeros(len(A.diagonal)))
         if elements is not None:
             elements.add_to(self, survey)
         elif not self._copy_rows(matrix, survey):
@@ -177,19 +177,12 @@ class BlockOperator:
         subtract_product(A, layout.owned_kept, self._x, self._y, True, True)
         np.take(self._y, layout.places, out=y, mode="clip")
 
-    def row_facts(self) -> MatrixFacts:
-        """The facts in the order of the PETSc matrix's rows."""
-        symmetric, hermitian, *arrays = self.facts
-        return MatrixFacts(
-            symmetric, hermitian, *(array.take(self.layout.places) for array in arrays)
-        )
-
     @property
     def nbytes(self) -> int:
         """The memory held on this rank."""
         facts = self.facts.magnitudes.nbytes + self.facts.isolated.nbytes
         plans = self._source.nbytes + self._updates.nbytes
-        return self.A.nbytes + self.layout.nbytes + plans + facts + 2 * self._x.nbytes
+        return self.A.nbytes + self.layout.nbytes + plans + facts + 3 * self._x.nbytes
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.blocks.matrix import Values
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.preconditioners.band_cholesky import BandCholesky
 from dolfinx_hp2l.preconditioners.matrix_facts import probe_vector
 from dolfinx_hp2l.preconditioners.method import FAST, Context, logged
 from dolfinx_hp2l.preconditioners.options import scoped_options
@@ -46,8 +47,10 @@ class CoarseSolver:
         indefinite: Whether a matrix that was taken for definite has proved not to be.
     """
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, context: Context, fixed_pattern: bool = False) -> None:
+        """`fixed_pattern` promises that a matrix keeps its nonzeros until `destroy`."""
+        self._context, self._fixed_pattern = context, fixed_pattern
+        self._band: BandCholesky | None = None
         self.ksp: PETSc.KSP = PETSc.KSP()
         self._vectors: tuple[PETSc.Vec, ...] = ()
         self._made_for: tuple[int, dict[str, str]] | None = None
@@ -92,6 +95,17 @@ class CoarseSolver:
             return {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
         return {"pc_type": "lu" if alone else "redundant"}
 
+    def _band_for(self, matrix: PETSc.Mat) -> BandCholesky | None:
+        if self._band is None and self._fixed_pattern:
+            with logged("CoarseSetUp"):
+                self._band = BandCholesky(matrix)
+        return self._band if self._band is not None and self._band.pays else None
+
+    @property
+    def _takes_band(self) -> bool:
+        pc = self.ksp.getPC()
+        return pc.getType() == "python" and pc.getPythonContext() is self._band
+
     def update(
         self,
         matrix: PETSc.Mat,
@@ -109,7 +123,12 @@ class CoarseSolver:
         chosen.pop("space", None)
         chosen.pop("solver", None)
         defaults = self._defaults(matrix.getSize()[0], symmetric, definite, multigrid)
-        if "pc_type" in chosen:
+        band = (
+            self._band_for(matrix) if symmetric and definite and not (multigrid or chosen) else None
+        )
+        if band is not None:
+            defaults = {"pc_type": "python"}
+        elif "pc_type" in chosen:
             factorises = chosen["pc_type"] in ("lu", "cholesky") and _has("mumps")
             defaults = {"pc_factor_mat_solver_type": "mumps"} if factorises else {}
         elif "pc_factor_mat_solver_type" in chosen:
@@ -118,17 +137,22 @@ class CoarseSolver:
         prefix = f"{context.settings.prefix}coarse_"
         with logged("CoarseSetUp"), scoped_options(prefix, options):
             if self._made_for != (matrix.id, options):
-                self.destroy()
+                self._destroy_ksp()
                 self._vectors = matrix.createVecs()
                 self.ksp = PETSc.KSP().create(context.comm)
                 self.ksp.setOptionsPrefix(prefix)
                 self.ksp.setOperators(matrix)
                 self._configure(options)
+                if band is not None:
+                    self.ksp.getPC().setPythonContext(band)
                 self._made_for = (matrix.id, options)
             self.ksp.setUp()
             # After new values PETSc would leave this to the first solve.
             self.ksp.getPC().setUp()
             self.ksp.getPC().setUpOnBlocks()
+            if band is not None and band.failed:
+                self.indefinite = True
+                return
             # Some solvers read their options at the first solve.
             failed = on_any_rank(context.comm, self.ksp.getPC().getFailedReason() != 0)
             self.indefinite = definite and not failed and self._proves_indefinite()
@@ -186,7 +210,7 @@ class CoarseSolver:
         """By inverse iteration where the solver is direct; else whether constants are null."""
         comm, scale = self._context.comm, np.sqrt(magnitudes)
         x, b = self._vectors
-        if self.ksp.getPC().getType() not in _FACTORISATIONS:
+        if self.ksp.getPC().getType() not in _FACTORISATIONS and not self._takes_band:
             x.set(1)
             matrix.mult(x, b)
             return bool(
@@ -220,6 +244,8 @@ class CoarseSolver:
     @property
     def nbytes(self) -> int:
         """An estimate of this rank's memory for factors or coarser levels."""
+        if self._band is not None and self._takes_band:
+            return self._band.nbytes
         pc, entries = self.ksp.getPC(), 0.0
         local = PETSc.Mat.InfoType.LOCAL
         if pc.getType() in ("lu", "cholesky"):
@@ -237,8 +263,12 @@ class CoarseSolver:
         self.ksp.view(viewer)
         viewer.popASCIITab()
 
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
+    def _destroy_ksp(self) -> None:
         for made in (self.ksp, *self._vectors):
             made.destroy()
         self._made_for = None
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        self._destroy_ksp()
+        self._band = None

@@ -33,7 +33,7 @@ def neglects_small_rows(ksp: PETSc.KSP) -> bool:
     facts = getattr(getattr(context, "_method", None), "facts", None)
     if facts is None and not is_sparse(A):
         return False
-    scale = (facts or examine(A)).magnitudes
+    scale = (facts or examine(A)).row_magnitudes()
     b, x = ksp.getRhs(), ksp.getSolution()
     product = b.duplicate()
     A.mult(x, product)
@@ -106,10 +106,10 @@ class _Solve:
 
     def _start(self) -> tuple[Values, Values]:
         """Solve the Dirichlet rows. Return the load that then remains, and the residual."""
-        facts, start = self._facts, np.zeros_like(self.x)
+        facts, start = self._facts, np.zeros(len(self.x), self.x.dtype)
         if facts is not None and (facts.symmetric or not self._transposed):
-            self._fixed = fixed = np.flatnonzero(facts.isolated)
-            self.x[fixed] = start[fixed] = self._b[fixed] / facts.diagonal[fixed]
+            self._fixed, diagonal = facts.isolated_rows()
+            self.x[self._fixed] = start[self._fixed] = self._b[self._fixed] / diagonal
         load = self._residual(start) if self._norm(start[self._fixed]) != 0 else self._b
         if not self._ksp.getInitialGuessNonzero() or self._norm(load) == 0:
             self.x = start
@@ -159,11 +159,11 @@ class _Solve:
         """Go on while huge rows, as of a penalty term, hide the residual of the others."""
         if self._facts is None:
             return
-        scale = self._facts.magnitudes
-        free = scale[~self._facts.isolated]
-        largest = self._comm.allreduce(free.max(initial=0), MPI.MAX)
-        if not on_any_rank(self._comm, free.min(initial=np.inf) * _EVEN_ROWS < largest):
+        sizes, free = self._facts.magnitudes, ~self._facts.isolated
+        largest = self._comm.allreduce(sizes.max(initial=0, where=free), MPI.MAX)
+        if not on_any_rank(self._comm, (free & (sizes < largest / _EVEN_ROWS)).any()):
             return
+        scale = self._facts.row_magnitudes()
         wanted = rtol * self._norm(load / scale) + _ROUND_OFF * self._norm(self.x)
         scaled = self._norm(residual / scale)
         while scaled > wanted and self._iterations < self._ksp.getTolerances()[3]:
@@ -179,7 +179,7 @@ class _Solve:
         """The residual that rounding alone leaves."""
         if self._facts is None:
             return 0.0
-        scaled = self._facts.magnitudes * np.abs(self.x)
+        scaled = self._facts.row_magnitudes() * np.abs(self.x)
         scaled[self._fixed] = 0
         return _ROUND_OFF * self._norm(scaled)
 

@@ -26,6 +26,7 @@ class MatrixFacts(NamedTuple):
         magnitudes: The sum of the absolute values in each row.
         isolated: Whether a row has only its diagonal entry, as Dirichlet rows do.
         diagonal: The diagonal entries, at least of the isolated rows.
+        places: Where each row of the PETSc matrix is in those arrays, if not at its own number.
     """
 
     symmetric: bool
@@ -33,6 +34,18 @@ class MatrixFacts(NamedTuple):
     magnitudes: NDArray[np.float64]
     isolated: NDArray[np.bool_]
     diagonal: Values
+    places: NDArray[np.int32] | None = None
+
+    def row_magnitudes(self) -> NDArray[np.float64]:
+        """The magnitudes, by row of the PETSc matrix."""
+        return self.magnitudes if self.places is None else self.magnitudes.take(self.places)
+
+    def isolated_rows(self) -> tuple[NDArray[np.intp], Values]:
+        """The isolated rows of the PETSc matrix, and their entries."""
+        if self.places is None:
+            return np.flatnonzero(self.isolated), self.diagonal[self.isolated]
+        rows = np.flatnonzero(self.isolated[self.places])
+        return rows, self.diagonal[self.places[rows]]
 
 
 def is_sparse(matrix: PETSc.Mat) -> bool:
@@ -54,8 +67,7 @@ def probe_vector(size: int, seed: int) -> NDArray[np.float64]:
 def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
     """The facts, from sums over the rows. Refuses what no solver can take. Collective."""
     isolated = np.empty(len(diagonal), dtype=np.bool_)
-    flags = np.zeros(4, dtype=np.bool_)
-    _judge(survey, diagonal, isolated, flags)
+    flags = np.array(_judge(survey, diagonal, isolated))
     comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
     if flags[0]:
         raise ValueError(
@@ -71,20 +83,17 @@ def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
 
 
 @kernel
-def _judge(
-    survey: Survey,
-    diagonal: Values,
-    isolated: NDArray[np.bool_],
-    flags: NDArray[np.bool_],
-) -> None:
+def _judge(survey: Survey, diagonal: Values, isolated: NDArray[np.bool_]) -> tuple[bool, ...]:
+    infinite = empty = asymmetric = not_hermitian = False
     for i in range(len(diagonal)):
         magnitude, product = survey.magnitudes[i], survey.product[i]
         noise = _ROUND_OFF * magnitude
         isolated[i] = magnitude - abs(diagonal[i].real) - abs(diagonal[i].imag) <= 0.01 * noise
-        flags[0] |= not magnitude < np.inf
-        flags[1] |= magnitude == 0
-        flags[2] |= abs(product - survey.transposed[i]) > noise
-        flags[3] |= abs(product - survey.transposed[i].conjugate()) > noise
+        infinite |= not magnitude < np.inf
+        empty |= magnitude == 0
+        asymmetric |= abs(product - survey.transposed[i]) > noise
+        not_hermitian |= abs(product - survey.transposed[i].conjugate()) > noise
+    return infinite, empty, asymmetric, not_hermitian
 
 
 def examine(matrix: PETSc.Mat) -> MatrixFacts:

@@ -30,7 +30,9 @@ class TwoLevel:
             self.operator = BlockOperator(context.comm, context.space, context.name != "bank")
         solver = context.settings.choice("coarse_solver", ITERATIONS)
         self._solver = (
-            CoarseSolver(context) if solver == "auto" else HierarchicalCoarseSolver(context, solver)
+            CoarseSolver(context, fixed_pattern=True)
+            if solver == "auto"
+            else HierarchicalCoarseSolver(context, solver)
         )
         self._smoother: Smoother | BlockSweeps | None = None
         self._coarse: CoarseSpace | None = None
@@ -139,8 +141,8 @@ class TwoLevel:
 
     @property
     def facts(self) -> MatrixFacts:
-        """What is known of the matrix, by its rows."""
-        return self.operator.row_facts()
+        """What is known of the matrix."""
+        return self.operator.facts._replace(places=self.operator.layout.places)
 
     @property
     def suits_cg(self) -> bool:
