@@ -17,6 +17,7 @@ NONE_PINNED = np.empty(0, dtype=np.int32)
 def operator_of(V, A, eliminate=False):
     operator = BlockOperator(COMM, decomposition_of(V), eliminate)
     operator.load(A)
+    operator.share(copies=True)
     return operator
 
 

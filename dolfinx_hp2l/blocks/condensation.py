@@ -295,7 +295,8 @@ def condense(A: BlockMatrix, count: int, b: Values, scratch: Values) -> None:
             i = advanced(i, 1)
         i = np.intp(0)
         while i < n:
-            coming = add_outer_tile(A, block, i, scratch, i, -1.0, b, coming, np.intp(LANES))
+            tile = (block, i, A.widths[np.uint64(block)])
+            coming = add_outer_tile(A, tile, scratch, i, -1.0, b, coming, np.intp(LANES))
             i = advanced(i, LANES)
 
 
@@ -308,7 +309,8 @@ def expand(A: BlockMatrix, count: int, b: Values, x: Values, scratch: Values) ->
         n = A.offsets[np.uint64(block + 1)] - first
         i, coming = np.intp(0), A.panel_starts[np.uint64(block)] + LEAD
         while i < n:
-            product, coming = outer_tile_product(A, block, i, x, coming, np.intp(LANES))
+            tile = (block, i, A.widths[np.uint64(block)])
+            product, coming = outer_tile_product(A, tile, x, coming, np.intp(LANES))
             store(scratch, i, subtract(load(b, first + i), product))
             i = advanced(i, LANES)
         i = n - 1

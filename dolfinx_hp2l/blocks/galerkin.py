@@ -92,16 +92,16 @@ def compute_half(
     P: Sparse,
     Pt: Sparse,
     half: Half,
-    first_ghost: int,
+    first_copy: int,
     outer: bool,
 ) -> None:
     """Fill `half` from the values of `A`.
 
-    In W P the columns of W from `first_ghost` on count half, as another rank adds the same. If
+    In W P the columns of W from `first_copy` on count half, as another rank adds the same. If
     `outer`, W itself leaves out the diagonal blocks of `A`.
     """
     rows = (A.vector(), A.vector(), np.zeros(len(Pt.starts) - 1, dtype=A.upper.dtype))
-    _compute_half(A.transposed(), block_of, P, Pt, half, int(first_ghost), outer, *rows)
+    _compute_half(A.transposed(), block_of, P, Pt, half, int(first_copy), outer, *rows)
 
 
 @kernel
@@ -111,7 +111,7 @@ def _compute_half(
     P: Sparse,
     Pt: Sparse,
     half: Half,
-    first_ghost: int,
+    first_copy: int,
     outer: bool,
     outer_row: Values,
     inner_row: Values,
@@ -138,7 +138,14 @@ def _compute_half(
             i, coming = np.intp(0), At.panel_starts[np.uint64(block)] + LEAD
             while i < size:
                 coming = add_outer_tile(
-                    At, block, i, weights, i, 1.0, outer_row, coming, np.intp(LANES)
+                    At,
+                    (block, i, At.widths[np.uint64(block)]),
+                    weights,
+                    i,
+                    1.0,
+                    outer_row,
+                    coming,
+                    np.intp(LANES),
                 )
                 i = advanced(i, LANES)
 
@@ -148,7 +155,7 @@ def _compute_half(
             value = outer_row[fine] + inner_row[fine]
             W.values[np.uint64(k)] = outer_row[fine] if outer else value
             outer_row[fine] = inner_row[fine] = 0
-            value *= 0.5 if fine >= first_ghost else 1.0
+            value *= 0.5 if fine >= first_copy else 1.0
             j, last = np.intp(P.starts[fine]), P.starts[np.uint32(fine + 1)]
             while j < last:
                 coarse_row[np.uint32(P.columns[np.uint64(j)])] += value * P.values[np.uint64(j)]

@@ -77,7 +77,7 @@ def load_rows(
     plan: RowPlan,
     values: Values,
     survey: Survey,
-    first_halved: int | None = None,
+    adding: bool = False,
 ) -> int:
     """Put the planned rows into `A`; if `A` is symmetric, their upper triangle.
 
@@ -88,8 +88,7 @@ def load_rows(
         plan: Their plan.
         values: Their values.
         survey: Sums to add to.
-        first_halved: Without it the panels are overwritten, as are up to three entries after each.
-            With it they are added to, and from this block on entries count half.
+        adding: If not, the panels are overwritten, as are up to three entries after each.
 
     Returns:
         The number of nonzeros for which `A` has no place.
@@ -98,8 +97,7 @@ def load_rows(
     probe = survey.probe.take(pattern.places, mode="clip")
     last_columns = np.pad(pattern.columns[-plan.longest - LANES :], (0, LANES))
     work = _Work(tile, probe, np.zeros_like(probe), last_columns)
-    halved = -1 if first_halved is None else int(first_halved)
-    _load_upper(A, pattern, plan, values, survey, halved, work)
+    _load_upper(A, pattern, plan, values, survey, adding, work)
     if A.symmetric and plan.homeless == 0:
         return 0
     return _load_rest(A, A.symmetric, block_of, pattern, plan, values)
@@ -112,7 +110,7 @@ def _load_upper(
     plan: RowPlan,
     values: Values,
     survey: Survey,
-    first_halved: int,
+    adding: bool,
     work: _Work,
 ) -> None:
     tile, sums, sources = work.tile, A.scratch, np.intp(0)
@@ -127,7 +125,7 @@ def _load_upper(
 
         block, i = np.intp(plan.runs[run, 0]), np.intp(plan.runs[run, 1])
         first, width = np.intp(A.offsets[np.uint64(block)]), np.intp(A.widths[np.uint64(block)])
-        end, weight = i + plan.runs[run, 2], splat(tile, 0.5 if block >= first_halved else 1.0)
+        end = i + plan.runs[run, 2]
         lowest = np.uint32(plan.runs[run, 3])
         columns, start = pattern.columns, np.intp(pattern.starts[lowest])
         length = pattern.starts[np.uint32(lowest + 1)] - start
@@ -183,8 +181,8 @@ def _load_upper(
                     prefetch(values, coming)
                     coming = min(coming + LANES, last_coming)
                     part = gather(entries, plan.sources, sources + c)
-                    if first_halved >= 0:
-                        part = fma(weight, part, load(A.upper, base + c))
+                    if adding:
+                        part = fma(one, part, load(A.upper, base + c))
                     store(A.upper, base + c, part)
                     c = advanced(c, LANES)
                 lane, i, row = advanced(lane, 1), i + 1, row + 1

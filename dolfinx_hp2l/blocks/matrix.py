@@ -223,14 +223,15 @@ def _prefetch_step(panels: Values, coming: int, step: int) -> int:
 
 @inlined
 def outer_tile_product(
-    A: BlockMatrix, block: int, i: int, x: Values, coming: int, pace: int
+    A: BlockMatrix, tile: tuple[int, int, int], x: Values, coming: int, pace: int
 ) -> tuple[Any, int]:
-    """As `tile_product`, beyond the diagonal block.
+    """As `tile_product`, beyond the diagonal block. `tile` is the block, row and last column.
 
     A burst of prefetches would stall, so they go from `coming` at a `pace` for each pack that is
     read. Where they have got to is returned too.
     """
-    rows, base0, base1, base2, base3, columns, width = _tile(A, block, i)
+    block, i, width = tile
+    rows, base0, base1, base2, base3, columns, _ = _tile(A, block, i)
     sum0 = sum1 = sum2 = sum3 = splat(x, 0)
     c, step = i + rows, pace * min(rows, LANES)
     while c < width:
@@ -246,8 +247,7 @@ def outer_tile_product(
 @inlined
 def add_outer_tile(
     A: BlockMatrix,
-    block: int,
-    i: int,
+    tile: tuple[int, int, int],
     x: Values,
     at: int,
     sign: float,
@@ -256,7 +256,8 @@ def add_outer_tile(
     pace: int,
 ) -> int:
     """`y += sign L x[at:]` beyond the diagonal block, with the prefetches of the above."""
-    rows, base0, base1, base2, base3, columns, width = _tile(A, block, i)
+    block, i, width = tile
+    rows, base0, base1, base2, base3, columns, _ = _tile(A, block, i)
     zero = splat(x, 0)
     x0 = splat(x, -sign * x[np.uint64(at)])
     x1 = splat(x, -sign * (rows > 1) * x[np.uint64(at + (rows > 1))])

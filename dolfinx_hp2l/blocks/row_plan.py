@@ -49,14 +49,26 @@ class RowPlan(NamedTuple):
     homeless: int
 
 
-def plan_rows(A: BlockMatrix, blocks: Indices, pattern: Pattern, skip_empty: bool) -> RowPlan:
-    """Plan the rows of the ascending `blocks`."""
+def plan_rows(
+    A: BlockMatrix,
+    blocks: Indices,
+    pattern: Pattern,
+    skip_empty: bool,
+    levels: Indices | None = None,
+) -> RowPlan:
+    """Plan the rows of the ascending `blocks`.
+
+    With `levels` for the rows of `A`, entries whose column has a lower one than their row stay out.
+    """
+    levels = np.empty(0, dtype=np.int32) if levels is None else levels
     sizes = np.diff(A.offsets).take(blocks).astype(np.int64)
     # Untouched memory costs nothing, so there is room for a run a row.
     runs = np.empty((sizes.sum(), 4), dtype=np.int32)
     sources = np.empty(sizes @ (A.widths.take(blocks) + LANES), dtype=np.int32)
     column_of = np.full(len(A.diagonal) + LANES, -1, dtype=np.int32)
-    count, size, *totals = _plan_rows(A, blocks, pattern, skip_empty, column_of, runs, sources)
+    count, size, *totals = _plan_rows(
+        A, blocks, pattern, skip_empty, levels, column_of, runs, sources
+    )
     runs.resize((count, 4), refcheck=False)
     sources.resize(size, refcheck=False)
     return RowPlan(runs, sources, *totals)
@@ -94,6 +106,7 @@ def _plan_rows(
     blocks: Indices,
     pattern: Pattern,
     skip_empty: bool,
+    levels: Indices,
     column_of: Indices,
     runs: Indices,
     sources: Indices,
@@ -125,6 +138,9 @@ def _plan_rows(
                     found += column >= 0
                     lost += (column < 0) & ((place < 0) | (place >= first))
                     k = advanced(k, 1)
+                for c in range(width if len(levels) else 0):
+                    if levels[A.columns[columns + c]] < levels[first]:
+                        sources[end + c] = -1
                 for lane in range(LANES):
                     sources[np.uint64(end + width + lane)] = -1
                 runs[count, 0], runs[count, 1], runs[count, 2] = block, i, 0

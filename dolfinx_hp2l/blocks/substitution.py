@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.blocks.compiled import inlined, kernel
-from dolfinx_hp2l.blocks.graph import starts_from
+from dolfinx_hp2l.blocks.graph import Indices, starts_from
 from dolfinx_hp2l.blocks.matrix import (
     LEAD,
     BlockMatrix,
@@ -47,12 +47,14 @@ class DiagonalInverses(NamedTuple):
 
     Attributes:
         first: The first block.
+        widths: For each block, the column from which its panel has only zeros.
         starts: Where each inverse starts in `values`.
         values: The inverses.
         scratch: Room for a vector on any block.
     """
 
     first: int
+    widths: Indices
     starts: NDArray[np.int64]
     values: Values
     scratch: Values
@@ -63,7 +65,10 @@ def allocate_diagonal(A: BlockMatrix, first: int, end: int) -> DiagonalInverses:
     sizes = np.diff(A.offsets[first : end + 1])
     starts: Any = starts_from(sizes * ((sizes + LANES - 1) & -LANES), np.int64)
     scratch = np.zeros(sizes.max(initial=0) + LANES, dtype=A.upper.dtype)
-    return DiagonalInverses(int(first), starts, np.empty(starts[-1], A.upper.dtype), scratch)
+    widths = A.widths[first:end].copy()
+    return DiagonalInverses(
+        int(first), widths, starts, np.empty(starts[-1], A.upper.dtype), scratch
+    )
 
 
 @kernel
@@ -154,10 +159,13 @@ def forward(
         first = np.intp(A.offsets[np.uint64(block)])
         i, n = np.intp(0), A.offsets[np.uint64(block + 1)] - first
         coming = A.panel_starts[np.uint64(block)] + LEAD
+        width = inverses.widths[np.uint64(block - inverses.first)]
         _prefetch_beside(A, inverses, block, np.intp(1))
         _solve_block(inverses, block, n, b, first, x, first)
         while i < n:
-            coming = add_outer_tile(A, block, i, x, first + i, -1.0, b, coming, np.intp(LANES))
+            coming = add_outer_tile(
+                A, (block, i, width), x, first + i, -1.0, b, coming, np.intp(LANES)
+            )
             i = advanced(i, LANES)
 
 
@@ -178,13 +186,14 @@ def backward(
         first = np.intp(A.offsets[np.uint64(block)])
         i, n = np.intp(0), A.offsets[np.uint64(block + 1)] - first
         coming = A.panel_starts[np.uint64(block + 1)] - LEAD
+        width = inverses.widths[np.uint64(block - inverses.first)]
         _prefetch_beside(A, inverses, block, np.intp(-1))
         while i < n:
-            product, coming = outer_tile_product(A, block, i, x, coming, pace)
+            product, coming = outer_tile_product(A, (block, i, width), x, coming, pace)
             store(inverses.scratch, i, subtract(load(b, first + i), product))
             i = advanced(i, LANES)
         _solve_block(inverses, block, n, inverses.scratch, np.intp(0), x, first)
         i = np.intp(0)
         while multiply and i < n:
-            coming = add_outer_tile(A, block, i, x, first + i, 1.0, b, coming, pace)
+            coming = add_outer_tile(A, (block, i, width), x, first + i, 1.0, b, coming, pace)
             i = advanced(i, LANES)

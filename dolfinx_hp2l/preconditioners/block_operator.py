@@ -9,7 +9,13 @@ from dolfinx_hp2l.blocks import condensation
 from dolfinx_hp2l.blocks.loading import Survey
 from dolfinx_hp2l.blocks.matrix import BlockMatrix, Values, subtract_product, zero_matrix
 from dolfinx_hp2l.errors import on_any_rank
-from dolfinx_hp2l.preconditioners.couplings import ghost_cell_pairs, kept_pairs, matrix_couplings
+from dolfinx_hp2l.preconditioners.couplings import (
+    SharedPairs,
+    ghost_cell_pairs,
+    interface_pairs,
+    kept_pairs,
+    matrix_couplings,
+)
 from dolfinx_hp2l.preconditioners.layout import Layout
 from dolfinx_hp2l.preconditioners.matrix_facts import (
     MatrixFacts,
@@ -33,7 +39,8 @@ class BlockOperator:
 
     Attributes:
         layout: The blocks. `load` replaces it if the matrix does not fit or cannot be condensed.
-        A: The local matrix, complete on all kept blocks.
+        A: The local matrix, once `load` and `share` have run.
+        has_copies: Whether other ranks have copies of its entries off the diagonal.
         facts: What the matrix turned out to be, by local row.
         positive: Whether all pivots of the elimination were positive.
     """
@@ -46,6 +53,7 @@ class BlockOperator:
         self.layout: Layout
         self.facts: MatrixFacts
         self.positive = True
+        self.has_copies = self._summed = False
         self._arrange(eliminate, None, True)
 
     def _arrange(self, eliminate: bool, couplings: Array | None, symmetric: bool) -> None:
@@ -59,7 +67,7 @@ class BlockOperator:
         self.layout.halo.update_ghosts(self._probe)
         self._source = SparseSource(self.layout)
         self._updates = condensation.plan_updates(self.A, self.layout.num_eliminated)
-        self._kept_pairs = kept_pairs(self.layout, self.A) if self._comm.size > 1 else None
+        self._pairs: dict[bool, SharedPairs] = {}
 
     def _allocate(self, symmetric: bool) -> None:
         self.A: BlockMatrix = zero_matrix(
@@ -116,10 +124,26 @@ class BlockOperator:
             self._arrange(False, self._couplings, A.symmetric)
             return False
         self.positive = outcome == condensation.POSITIVE
-        if self._kept_pairs is not None:
-            self._kept_pairs.sum(A)
-            layout.halo.sum(A.diagonal)
+        layout.halo.sum(A.diagonal)
+        self.has_copies = self._summed = False
         return True
+
+    def share(self, copies: bool) -> None:
+        """After `load`, sum the dense blocks to which several ranks have added.
+
+        With `copies` every rank gets all those of its kept blocks, as patches need. Without, which
+        is for a symmetric and condensed matrix, each is only with the block of the lower level.
+        """
+        if self._comm.size == 1 or (self._summed and copies == self.has_copies):
+            return
+        assert not self.has_copies, "Only another load can take the copies back."
+        if copies not in self._pairs:
+            self._pairs[copies] = (kept_pairs if copies else interface_pairs)(self.layout, self.A)
+        if copies:
+            self._pairs[copies].sum(self.A)
+        else:
+            self._pairs[copies].move_to_owners(self.A)
+        self.has_copies, self._summed = copies, True
 
     def _copy_rows(self, matrix: PETSc.Mat, survey: Survey) -> bool:
         """Whether every nonzero found a place."""
@@ -163,8 +187,10 @@ class BlockOperator:
     def multiply_reduced(self, x: Values, transposed: bool) -> Values:
         """The reduced matrix times `x`, on the owned kept rows, until the next call."""
         layout, A = self.layout, self.A.transposed(transposed)
-        self._y[layout.owned_rows.start :] = 0
+        self._y[:] = 0
         subtract_product(A, layout.owned_kept, self._spread(x), self._y, True, True)
+        if not self.has_copies:
+            layout.halo.add_to_owners(self._y)
         return np.negative(self._y[layout.owned_rows], out=self._y[layout.owned_rows])
 
     def multiply(self, x: Values, y: Values, transposed: bool) -> None:
@@ -173,8 +199,11 @@ class BlockOperator:
         self._x[layout.places], self._y[:] = -x, 0
         layout.halo.update_ghosts(self._x)
         condensation.subtract_eliminated(A, layout.num_eliminated, self._x, self._y, self._scratch)
-        layout.halo.add_to_owners(self._y)
+        if self.has_copies:
+            layout.halo.add_to_owners(self._y)
         subtract_product(A, layout.owned_kept, self._x, self._y, True, True)
+        if not self.has_copies:
+            layout.halo.add_to_owners(self._y)
         np.take(self._y, layout.places, out=y, mode="clip")
 
     @property

@@ -6,39 +6,52 @@ solve has (D + U) z as its load, and adds L z to that while each panel is at han
 together read the matrix twice, where sweeps over patches and a product read it five times or more.
 """
 
-from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
 
 from dolfinx_hp2l.blocks import substitution
+from dolfinx_hp2l.blocks.graph import select, sum_over
 from dolfinx_hp2l.blocks.matrix import Values
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.preconditioners.block_operator import BlockOperator
+from dolfinx_hp2l.preconditioners.distribution import Halo
+
+
+class _Phase(NamedTuple):
+    start: int
+    end: int
+    halo: Halo | None
 
 
 class BlockSweeps:
     """The sweeps on a symmetric operator whose cells are eliminated. All methods are collective.
 
-    Ranks take turns on their shared blocks by colour. So the ghosts of a later colour are part of
-    U, and those of an earlier one, whose owners count that coupling, stay zero in `x`.
-
-    Attributes:
-        later: Ties the ghosts of a later colour to their owners.
+    The blocks go by their levels: all ranks sweep their inner blocks at once, and then take turns
+    by colour on those between them. The operator must have no copies.
     """
 
     def __init__(self, operator: BlockOperator) -> None:
-        self._operator, layout = operator, operator.layout
-        ends = [int(end) for end in layout.phase_ends]
-        self._inverses = substitution.allocate_diagonal(operator.A, ends[0], ends[-1])
-        colour, ghosts = layout.colours[layout.comm.rank], layout.kept[len(layout.owned_kept) :]
-        ghosts = ghosts[layout.colours[layout.owners[ghosts]] > colour]
-        self.later = layout.row_halo(ghosts)
-        self._phases = list(pairwise(ends))
-        # After each phase but the last, for the ranks whose turn it is.
-        self._halos = [self.later][: len(ends) - 2]
-        if len(self._phases) > 2:
-            turns = range(len(self._phases) - 1)
-            self._halos = [
-                layout.row_halo(ghosts if turn == colour else ghosts[:0]) for turn in turns
-            ]
+        self._operator, layout, A = operator, operator.layout, operator.A
+        first = len(layout.keys) - len(layout.kept)
+        end = first + len(layout.owned_kept)
+        middle = end - int(np.count_nonzero(layout.levels[first:end]))
+        self._inverses = substitution.allocate_diagonal(A, first, end)
+        own_level, ghosts = 1 + layout.colours[layout.comm.rank], layout.kept[end - first :]
+        if middle < end:
+            unused = np.diff(A.offsets) * (layout.levels < own_level)
+            self._inverses.widths[middle - first :] -= sum_over(
+                select(layout.graph, np.arange(middle, end)), unused
+            )
+        # For each level, this rank's blocks and the ghosts of higher levels that they reach.
+        self._interface = layout.row_halo(ghosts[layout.levels[ghosts] > 0])
+        self._phases = [_Phase(first, middle, self._interface)]
+        last = layout.colours.max() + 1 if layout.comm.size > 1 else 0
+        for level in range(1, last + 1):
+            mine = level == own_level
+            later = ghosts[layout.levels[ghosts] > level] if mine else ghosts[:0]
+            halo = layout.row_halo(later) if level < last else None
+            self._phases.append(_Phase(middle, end if mine else middle, halo))
 
     @property
     def nbytes(self) -> int:
@@ -60,25 +73,28 @@ class BlockSweeps:
         """Solve (D + L) x = b. The owned rows of `b` become D x, and its ghosts zero."""
         A, ghosts = self._operator.A, slice(self._operator.layout.owned_rows.stop, None)
         b[ghosts] = 0
-        for phase, span in enumerate(self._phases):
-            substitution.forward(A, self._inverses, *span, b, x)
-            if phase < len(self._halos):
-                self._halos[phase].add_to_owners(b)
-        self.later.update_ghosts(x)
-        b[ghosts] = 0
+        for start, end, halo in self._phases:
+            if start < end:
+                substitution.forward(A, self._inverses, start, end, b, x)
+            if halo is not None:
+                halo.add_to_owners(b)
+            b[ghosts] = 0
+        self._interface.update_ghosts(x)
 
     def backward(self, b: Values, x: Values, multiply: bool) -> None:
         """Solve (D + U) x = b, to which its ghosts are added. If `multiply`, `b` becomes S x."""
-        self.later.add_to_owners(b)
+        self._interface.add_to_owners(b)
         b[self._operator.layout.owned_rows.stop :] = 0
-        for phase, span in reversed(list(enumerate(self._phases))):
-            if phase < len(self._halos):
-                self._halos[phase].update_ghosts(x)
-            substitution.backward(self._operator.A, self._inverses, *span, b, x, multiply)
+        for start, end, halo in reversed(self._phases):
+            if halo is not None:
+                halo.update_ghosts(x)
+            if start < end:
+                substitution.backward(self._operator.A, self._inverses, start, end, b, x, multiply)
         if multiply:
-            self.later.add_to_owners(b)
+            self._interface.add_to_owners(b)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
-        for halo in (self.later, *self._halos):
-            halo.destroy()
+        for phase in self._phases:
+            if phase.halo is not None:
+                phase.halo.destroy()

@@ -125,9 +125,10 @@ class CoarseSpace:
         add_product(self._restriction, 1.0, magnitudes, self._local)
         self._halo.add_to_owners(self._local)
         self.magnitudes = np.abs(self._local[:owned])
+        first_copy = layout.owned_rows.stop if self._operator.has_copies else len(A.diagonal)
         transfers = (layout.block_of, self.P, self._restriction)
         for side, half in zip((A, A.transposed()), self._halves, strict=False):
-            compute_half(side, *transfers, half, layout.owned_rows.stop, self._outer)
+            compute_half(side, *transfers, half, first_copy, self._outer)
         typical = np.median(self.magnitudes[self.used]) if self.used.any() else 1.0
         self.magnitudes[~self.used] = typical
         size, unused = len(self._local), np.flatnonzero(~self.used).astype(np.int32)

@@ -92,6 +92,12 @@ class SharedPairs:
         """Complete the blocks on the ranks that own them. Collective."""
         self._move(A, self._away, self._home, ADD)
 
+    def move_to_owners(self, A: BlockMatrix) -> None:
+        """Complete the blocks of a symmetric matrix on their owners, and zero them here."""
+        self.add_to_owners(A)
+        zeros = np.zeros(self._away.counts.sum(), dtype=A.upper.dtype)
+        move_blocks(A, self._away.pairs, self._away.columns, zeros, WRITE)
+
     def sum(self, A: BlockMatrix) -> None:
         """Complete the blocks on all ranks, apart from the diagonal entries. Collective."""
         self.add_to_owners(A)
@@ -118,4 +124,14 @@ def kept_pairs(layout: Layout, A: BlockMatrix) -> SharedPairs:
     keys = layout.keys.take(pairs)
     pairs = np.where((keys[:, 0] > keys[:, 1])[:, None], pairs[:, ::-1], pairs)
     foreign = layout.owners.take(pairs[:, 0]) != layout.comm.rank
+    return SharedPairs(layout, A, pairs.compress(foreign, axis=0))
+
+
+def interface_pairs(layout: Layout, A: BlockMatrix) -> SharedPairs:
+    """The couplings among blocks between ranks, for the owner of the lower level. Collective."""
+    interface = np.flatnonzero(layout.levels)
+    pairs = np.concatenate([np.column_stack([interface, interface]), _pairs_of(layout, interface)])
+    levels = layout.levels.take(pairs)
+    pairs = np.where((levels[:, 0] > levels[:, 1])[:, None], pairs[:, ::-1], pairs)
+    foreign = (layout.owners.take(pairs[:, 0]) != layout.comm.rank) & (levels[:, 1] > 0)
     return SharedPairs(layout, A, pairs.compress(foreign, axis=0))

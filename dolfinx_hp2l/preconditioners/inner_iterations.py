@@ -83,6 +83,7 @@ class GaussSeidel:
         comm, space = matrix.comm.tompi4py(), _bare_blocks(matrix, sizes)
         self._operator = operator = BlockOperator(comm, space, False, any_pattern=True)
         operator.load(matrix)
+        operator.share(copies=True)
         self._smoother = Smoother(operator, make_patches(operator.layout, CENTRES["blocks"]))
         self.positive = self._smoother.update().positive
         self._sweeps = [False, True] * steps

@@ -12,6 +12,11 @@ from dolfinx_hp2l.spaces.decomposition import Decomposition
 from dolfinx_hp2l.spaces.routing import Array, Route, owners_of
 
 
+def _partitioned(order: Array, first: NDArray[np.bool_]) -> Array:
+    """The same order, but with the blocks that are `first` before the others."""
+    return np.concatenate([order[first[order]], order[~first[order]]])
+
+
 class Layout:
     """A rank's blocks: its own, and ghosts for all others of the cells that touch them.
 
@@ -40,8 +45,9 @@ class Layout:
         halo: Ties ghost rows to their owners.
         block_halo: The same for arrays with one entry a block.
         colours: For each rank a colour that no rank with which it shares blocks has.
-        phase_ends: If cell blocks are eliminated, the owned kept blocks in one range for each
-            colour, of which that of this rank's colour has all shared ones.
+        levels: An order of coupled blocks on which all ranks agree: 1 plus the owner's colour,
+            or, if cell blocks are eliminated, 0 for an *inner* block, whose cells are all its
+            owner's. Then inner blocks come first of the owned, and ghosts go by falling level.
     """
 
     def __init__(
@@ -51,8 +57,10 @@ class Layout:
         self.comm, self.space = comm, space
         cliques = [space.cell_keys] if couplings is None else [space.cell_keys, couplings]
         self._ghost_keys = np.empty(0, dtype=np.int64)
+        foreign_cells = space.cell_keys[:0]
         if comm.size > 1:
-            cliques.append(send_to_owners(comm, cliques[0], cliques[0], space.node_ranges))
+            foreign_cells = send_to_owners(comm, cliques[0], cliques[0], space.node_ranges)
+            cliques.append(foreign_cells)
             self._add_ghosts(*cliques)
         route, asked = self._ask_owners()
         if couplings is not None:
@@ -67,15 +75,15 @@ class Layout:
         if eliminate and space.compact_order is not None:
             order[:num_owned] = space.compact_order
         self.colours = colour_ranks(comm, asked, route.sources)
-        shared = np.zeros(len(order), dtype=np.bool_)
-        shared[num_owned:] = shared[asked] = True
-        order = np.concatenate([order[leading[order]], order[~leading[order]]])
+        levels = self._owned_levels(foreign_cells, eliminate)
+        levels = np.concatenate([levels, route.answer(levels[asked])])
+        if eliminate and comm.size > 1:
+            order[:num_owned] = _partitioned(order[:num_owned], levels == 0)
+            order[num_owned:] = num_owned + np.argsort(-levels[num_owned:], kind="stable")
+        order = _partitioned(order, leading)
         self.num_eliminated = int(np.count_nonzero(leading[:num_owned]))
         self.kept = np.arange(np.count_nonzero(leading), len(order), dtype=np.int32)
         self.owned_kept = self.kept[: num_owned - self.num_eliminated]
-        self.phase_ends = len(order) - len(self.kept) + np.array([0, len(self.owned_kept)])
-        if eliminate and self.colours.any():
-            self._arrange_phases(order, shared)
         position = np.empty(len(order), dtype=np.int32)
         position[order] = np.arange(len(order), dtype=np.int32)
 
@@ -85,6 +93,7 @@ class Layout:
         self._ghosts = position[num_owned:]
         self.keys = np.concatenate([space.keys, self._ghost_keys])[order]
         self.kinds, self.dims = kinds[order], dims[order]
+        self.levels = levels[order]
         self.closures = np.empty((len(order), space.closures.shape[1]), dtype=np.int32)
         self._locate(space.closures, position[:num_owned], self.closures)
         self._locate(route.answer(space.closures[asked]), self._ghosts, self.closures)
@@ -93,21 +102,21 @@ class Layout:
         owners = owners_of(self._ghost_keys, space.node_ranges)
         self.owners = np.full(len(order), comm.rank, dtype=np.int32)
         self.owners[self._ghosts] = owners
-        self.shared = shared[order]
+        self.shared = np.zeros(len(order), dtype=np.bool_)
+        self.shared[self._ghosts] = self.shared[position[asked]] = True
         remote = route.answer(position[asked])
         self.block_halo = Halo(comm, num_owned + num_ghosts, self._ghosts, owners, remote)
         self._number_rows(position[:num_owned])
 
-    def _arrange_phases(self, order: Array, shared: NDArray[np.bool_]) -> None:
-        """Move the shared blocks into this rank's phase, and fill the phases evenly."""
-        (first, end), count = self.phase_ends, self.colours.max() + 1
-        blocks, colour = order[first:end], self.colours[self.comm.rank]
-        inner, outer = blocks[~shared[blocks]], blocks[shared[blocks]]
-        sizes = np.full(count, min(len(blocks) // count, len(inner) // (count - 1)))
-        sizes[colour] += len(blocks) - sizes.sum()
-        before = sizes[:colour].sum()
-        order[first:end] = np.concatenate([inner[:before], outer, inner[before:]])
-        self.phase_ends = first + starts_from(sizes)
+    def _owned_levels(self, foreign_cells: Array, eliminate: bool) -> Indices:
+        space, level = self.space, 1 + self.colours[self.comm.rank]
+        if not eliminate:
+            return np.full(len(space.keys), level, dtype=np.int32)
+        first, end = space.node_ranges[self.comm.rank : self.comm.rank + 2]
+        levels = np.zeros(len(space.keys), dtype=np.int32)
+        keys = np.unique(foreign_cells[(foreign_cells >= first) & (foreign_cells < end)])
+        levels[np.searchsorted(space.keys, keys)] = level
+        return levels
 
     def _add_ghosts(self, *tables: Array) -> None:
         first, end = self.space.node_ranges[self.comm.rank : self.comm.rank + 2]

@@ -25,7 +25,10 @@ class SparseSource:
         places = layout.places if others is None else layout.ghost_places(others)
         blocks = np.append(np.arange(layout.num_eliminated, dtype=np.int32), layout.owned_kept)
         pattern = Pattern(part.starts, part.columns, layout.matrix_rows, places)
-        return places, plan_rows(A, blocks, pattern, others is not None)
+        # Of a symmetric matrix two ranks have each entry between them, and only one may add it.
+        once = others is not None and A.symmetric
+        levels = layout.levels.take(layout.block_of) if once else None
+        return places, plan_rows(A, blocks, pattern, others is not None, levels)
 
     def load(self, matrix: PETSc.Mat, A: BlockMatrix, survey: Survey) -> int:
         """Overwrite the owned panels of `A.upper`, and count the nonzeros that have no place.
@@ -33,18 +36,16 @@ class SparseSource:
         All else in `A` must be zero. Collective.
         """
         layout, strays = self._layout, 0
-        # Of a symmetric matrix, two ranks each add half of a block between them.
-        halved = len(layout.keys) - len(layout.kept) * A.symmetric
         with compat.sparse_parts(matrix) as parts:
-            patterns = [part.pattern for part in parts]
+            patterns = [(*part.pattern, A.symmetric) for part in parts]
             if on_any_rank(layout.comm, patterns != self._planned_for):
                 self._plans.clear()
                 self._plans.extend(self._plan(A, part) for part in parts)
                 self._planned_for = patterns
             for part, (places, plan) in zip(parts, self._plans, strict=True):
                 pattern = Pattern(part.starts, part.columns, layout.matrix_rows, places)
-                halving = None if part.global_columns is None else halved
-                strays += load_rows(A, layout.block_of, pattern, plan, part.values, survey, halving)
+                adding = part.global_columns is not None
+                strays += load_rows(A, layout.block_of, pattern, plan, part.values, survey, adding)
         return strays
 
     @property

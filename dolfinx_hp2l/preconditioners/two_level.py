@@ -61,6 +61,8 @@ class TwoLevel:
     def _start_afresh_if_changed(self) -> None:
         context, operator = self._context, self.operator
         blocks = strategy.takes_block_sweeps(context, operator)
+        with logged("Condense"):
+            operator.share(copies=not blocks)
         made_for = (operator.layout, operator.A.symmetric, context.effort, blocks)
         if made_for != self._made_for:
             self._drop_coarse_level()
