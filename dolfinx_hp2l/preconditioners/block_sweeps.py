@@ -6,7 +6,10 @@ solve has (D + U) z as its load, and adds L z to that while each panel is at han
 together read the matrix twice, where sweeps over patches and a product read it five times or more.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -19,6 +22,8 @@ from dolfinx_hp2l.preconditioners.distribution import Halo
 
 
 class _Phase(NamedTuple):
+    """This rank's blocks of one level, and the ghosts of higher levels that they may reach."""
+
     start: int
     end: int
     halo: Halo | None
@@ -35,23 +40,22 @@ class BlockSweeps:
         self._operator, layout, A = operator, operator.layout, operator.A
         first = len(layout.keys) - len(layout.kept)
         end = first + len(layout.owned_kept)
-        middle = end - int(np.count_nonzero(layout.levels[first:end]))
         self._inverses = substitution.allocate_diagonal(A, first, end)
-        own_level, ghosts = 1 + layout.colours[layout.comm.rank], layout.kept[end - first :]
-        if middle < end:
-            unused = np.diff(A.offsets) * (layout.levels < own_level)
-            self._inverses.widths[middle - first :] -= sum_over(
-                select(layout.graph, np.arange(middle, end)), unused
-            )
-        # For each level, this rank's blocks and the ghosts of higher levels that they reach.
-        self._interface = layout.row_halo(ghosts[layout.levels[ghosts] > 0])
-        self._phases = [_Phase(first, middle, self._interface)]
-        last = layout.colours.max() + 1 if layout.comm.size > 1 else 0
-        for level in range(1, last + 1):
-            mine = level == own_level
-            later = ghosts[layout.levels[ghosts] > level] if mine else ghosts[:0]
-            halo = layout.row_halo(later) if level < last else None
-            self._phases.append(_Phase(middle, end if mine else middle, halo))
+        ghosts, sizes = layout.kept[end - first :], np.diff(A.offsets)
+        last = layout.comm.allreduce(layout.levels.max(initial=0), MPI.MAX)
+        ends = first + np.searchsorted(layout.levels[first:end], np.arange(last + 2))
+        self._phases: list[_Phase] = []
+        for level, (start, stop) in enumerate(pairwise(map(int, ends))):
+            if level > 0 and start < stop:
+                panels = select(layout.graph, np.arange(start, stop))
+                unused = sum_over(panels, sizes * (layout.levels < level))
+                self._inverses.widths[start - first : stop - first] -= unused
+            active = level == 0 or start < stop
+            later = ghosts[layout.levels[ghosts] > level] if active else ghosts[:0]
+            halo = layout.row_halo(later) if level < max(last, 1) else None
+            self._phases.append(_Phase(start, stop, halo))
+        assert self._phases[0].halo is not None
+        self._interface = self._phases[0].halo
 
     @property
     def nbytes(self) -> int:
@@ -70,28 +74,24 @@ class BlockSweeps:
         return not on_any_rank(operator.layout.comm, not done)
 
     def forward(self, b: Values, x: Values) -> None:
-        """Solve (D + L) x = b. The owned rows of `b` become D x, and its ghosts zero."""
-        A, ghosts = self._operator.A, slice(self._operator.layout.owned_rows.stop, None)
-        b[ghosts] = 0
+        """Solve (D + L) x = b. The owned rows of `b` become D x. Its ghosts are and stay zero."""
         for start, end, halo in self._phases:
             if start < end:
-                substitution.forward(A, self._inverses, start, end, b, x)
+                substitution.forward(self._operator.A, self._inverses, start, end, b, x)
             if halo is not None:
-                halo.add_to_owners(b)
-            b[ghosts] = 0
+                halo.move_to_owners(b)
         self._interface.update_ghosts(x)
 
     def backward(self, b: Values, x: Values, multiply: bool) -> None:
         """Solve (D + U) x = b, to which its ghosts are added. If `multiply`, `b` becomes S x."""
-        self._interface.add_to_owners(b)
-        b[self._operator.layout.owned_rows.stop :] = 0
+        self._interface.move_to_owners(b)
         for start, end, halo in reversed(self._phases):
             if halo is not None:
                 halo.update_ghosts(x)
             if start < end:
                 substitution.backward(self._operator.A, self._inverses, start, end, b, x, multiply)
         if multiply:
-            self._interface.add_to_owners(b)
+            self._interface.move_to_owners(b)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

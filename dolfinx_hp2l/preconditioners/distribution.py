@@ -55,6 +55,11 @@ class Halo:
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 
+    def move_to_owners(self, array: Array) -> None:
+        """Add the ghosts to their owners, and zero them. Collective."""
+        self.add_to_owners(array)
+        array[self._ghosts] = 0
+
     def sum(self, array: Array) -> None:
         """Give every copy of an entry the sum of them all. Collective."""
         self.add_to_owners(array)

@@ -45,9 +45,10 @@ class Layout:
         halo: Ties ghost rows to their owners.
         block_halo: The same for arrays with one entry a block.
         colours: For each rank a colour that no rank with which it shares blocks has.
-        levels: An order of coupled blocks on which all ranks agree: 1 plus the owner's colour,
-            or, if cell blocks are eliminated, 0 for an *inner* block, whose cells are all its
-            owner's. Then inner blocks come first of the owned, and ghosts go by falling level.
+        levels: An order of coupled blocks on which all ranks agree: 1 plus the owner's colour. If
+            cell blocks are eliminated, that is for vertices between ranks; other blocks between
+            ranks follow by colour, and *inner* blocks, whose cells are all their owner's, have 0.
+            Owned blocks then go by rising level, and ghosts by falling level.
     """
 
     def __init__(
@@ -75,10 +76,12 @@ class Layout:
         if eliminate and space.compact_order is not None:
             order[:num_owned] = space.compact_order
         self.colours = colour_ranks(comm, asked, route.sources)
-        levels = self._owned_levels(foreign_cells, eliminate)
+        levels = self._owned_levels(foreign_cells, dims, eliminate)
         levels = np.concatenate([levels, route.answer(levels[asked])])
         if eliminate and comm.size > 1:
             order[:num_owned] = _partitioned(order[:num_owned], levels == 0)
+            outer = order[num_owned - np.count_nonzero(levels[:num_owned]) : num_owned]
+            outer[:] = outer[np.lexsort((dims[outer], levels[outer]))]
             order[num_owned:] = num_owned + np.argsort(-levels[num_owned:], kind="stable")
         order = _partitioned(order, leading)
         self.num_eliminated = int(np.count_nonzero(leading[:num_owned]))
@@ -108,14 +111,16 @@ class Layout:
         self.block_halo = Halo(comm, num_owned + num_ghosts, self._ghosts, owners, remote)
         self._number_rows(position[:num_owned])
 
-    def _owned_levels(self, foreign_cells: Array, eliminate: bool) -> Indices:
+    def _owned_levels(self, foreign_cells: Array, dims: Array, eliminate: bool) -> Indices:
         space, level = self.space, 1 + self.colours[self.comm.rank]
         if not eliminate:
             return np.full(len(space.keys), level, dtype=np.int32)
         first, end = space.node_ranges[self.comm.rank : self.comm.rank + 2]
         levels = np.zeros(len(space.keys), dtype=np.int32)
         keys = np.unique(foreign_cells[(foreign_cells >= first) & (foreign_cells < end)])
-        levels[np.searchsorted(space.keys, keys)] = level
+        blocks = np.searchsorted(space.keys, keys)
+        # With vertices first, two ranks take a tenth fewer iterations at degree 6 in 3D.
+        levels[blocks] = level + (self.colours.max() + 1) * (dims[blocks] > 0)
         return levels
 
     def _add_ghosts(self, *tables: Array) -> None:
