@@ -49,7 +49,8 @@ def takes_block_sweeps(context: Context, operator: BlockOperator) -> bool:
     if chosen != "auto":
         return chosen == "blocks"
     # They take two or three times the iterations of stars, which pays only if those are cheap.
-    return context.name == "auto" and context.paired and not context.anisotropic
+    plane_vectors = context.space.tdim < 3 and context.space.components > 1
+    return context.name == "auto" and context.paired and not (context.anisotropic or plane_vectors)
 
 
 def smoother_names(context: Context) -> list[str]:
