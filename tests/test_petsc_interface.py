@@ -134,6 +134,9 @@ from solver_cases import Equation, hp2l, square_space
 problem = Equation(square_space()).problem(options={})
 hp2l.attach(problem)
 problem.solve()
+
+# This one lives until the interpreter ends.
+own = Equation(square_space()).problem(kind_of_problem=hp2l.LinearProblem)
 """
 
 
@@ -147,6 +150,7 @@ def test_options_from_the_environment_and_log_events():
         text=True,
     )
     assert finished.returncode == 0, finished.stderr
+    assert "Exception ignored" not in finished.stderr
     assert re.search(r"method\W+bank", finished.stdout)
     assert "There are no unused options" in finished.stdout
     counts = dict(re.findall(r"^(HP2L\w+) +(\d+)", finished.stdout, re.MULTILINE))

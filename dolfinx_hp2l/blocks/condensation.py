@@ -257,7 +257,7 @@ def _eliminate(
                 i = tile
                 while i < min(tile + _ROWS, n):
                     lane = LANES + (i - tile if i - tile < LANES else half + i - tile - LANES)
-                    base, c = row_base(A, block, i), i + 1
+                    base, c = row_base(A, block, i), np.intp(i + 1)
                     change = changes[np.uint64(lane + LANES * i)] * (side == 0)
                     if not abs(change) <= _MAX_GROWTH * magnitudes[np.uint64(first + i)]:
                         return UNSTABLE

@@ -60,8 +60,8 @@ def _find_nonzeros(
     fine_end = coarse_end = np.intp(0)
     for coarse in range(len(coarse_seen)):
         count, block = np.intp(0), np.intp(-1)
-        for k in range(Pt.starts[coarse], Pt.starts[coarse + 1]):
-            previous, block = block, np.intp(block_of[np.uint32(Pt.columns[np.uint32(k)])])
+        for fine in Pt.columns[Pt.starts[coarse] : Pt.starts[coarse + 1]]:
+            previous, block = block, np.intp(block_of[np.uint32(fine)])
             j, other = np.intp(A.graph_starts[np.uint64(block)]), np.uint32(block)
             while block != previous:
                 listed[np.uint64(count)] = other

@@ -75,7 +75,7 @@ def plan_rows(
 
 
 @inlined
-def span_of(pattern: Pattern, row: int) -> tuple[int, int]:
+def span_of(pattern: Pattern, row: int) -> tuple[np.intp, np.intp]:
     """The first entry and the length of the sparse row that fills a row of the block matrix."""
     at = np.uint32(pattern.row_at[np.uint64(row)])
     return np.intp(pattern.starts[at]), np.intp(
@@ -110,8 +110,9 @@ def _plan_rows(
     column_of: Indices,
     runs: Indices,
     sources: Indices,
-) -> tuple[int, int, int, int, int]:
-    count = end = longest = placed = homeless = 0
+) -> tuple[int, np.intp, np.intp, int, int]:
+    count = placed = homeless = 0
+    end = longest = np.intp(0)
     for block in blocks:
         first, width = np.intp(A.offsets[block]), np.intp(A.widths[block])
         columns, marked = A.column_starts[block], False
@@ -138,9 +139,9 @@ def _plan_rows(
                     found += column >= 0
                     lost += (column < 0) & ((place < 0) | (place >= first))
                     k = advanced(k, 1)
-                for c in range(width if len(levels) else 0):
-                    if levels[A.columns[columns + c]] < levels[first]:
-                        sources[end + c] = -1
+                for j in range(width if len(levels) else 0):
+                    if levels[A.columns[columns + j]] < levels[first]:
+                        sources[end + j] = -1
                 for lane in range(LANES):
                     sources[np.uint64(end + width + lane)] = -1
                 runs[count, 0], runs[count, 1], runs[count, 2] = block, i, 0

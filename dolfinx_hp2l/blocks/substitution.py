@@ -87,7 +87,7 @@ def invert_diagonal(
             prefetch(A.upper, row_base(A, later, i) + i + 1)
         clear(M, origin, inverses.starts[k + 1])
         for i in range(n):
-            base, j = row_base(A, block, i), i + 1
+            base, j = row_base(A, block, i), np.intp(i + 1)
             M[np.uint64(origin + i * height + i)] = A.diagonal[np.uint64(first + i)]
             while j < n:
                 value = A.upper[np.uint64(base + j)]

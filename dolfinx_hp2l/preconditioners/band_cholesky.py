@@ -23,7 +23,7 @@ def _gathered(comm: MPI.Comm, values: Array, counts: Array | None = None) -> Arr
         return values
     counts = np.array(comm.allgather(len(values))) if counts is None else counts
     whole = np.empty(counts.sum(), dtype=values.dtype)
-    comm.Allgatherv(values, (whole, counts))
+    comm.Allgatherv(values, [whole, counts])
     return whole
 
 

@@ -19,10 +19,11 @@ _SMALL_MEMORY = 2**26
 # The squares of a row of linears, over that of its diagonal entry, sum to 1 + 1/4 if four
 # neighbours couple equally, and to 1 + 1/2 if two take it all.
 _ANISOTROPY = 1.36
-# By the dimension of the mesh: the iterations that cost as much as a stronger set-up, and the
-# most dofs at which `auto` ends a slow solve by a factorisation.
+# By the dimension of the mesh: the iterations that cost as much as a stronger set-up, those after
+# which sweeps over single blocks may give way to stars, and the most dofs at which `auto` ends a
+# slow solve by a factorisation.
 PATIENCE = {1: 20, 2: 20, 3: 40}
-PATIENCE_WITH_BLOCKS = {1: 15, 2: 15, 3: 40}
+PATIENCE_WITH_BLOCKS = {1: 15, 2: 15, 3: 30}
 _LAST_RESORT_DOFS = {1: math.inf, 2: 2_000_000, 3: 200_000}
 # In 3D, the most dofs of linears at which a slow solve goes on to factorise quadratics.
 _FEW_LINEARS = 10_000

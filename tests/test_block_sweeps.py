@@ -1,0 +1,168 @@
+"""Sweeps over single blocks, the CG that takes its products from them, and when they are chosen."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.linalg
+from petsc4py import PETSc
+
+import dolfinx_hp2l as hp2l
+from hp_cases import COMM
+from solver_cases import (
+    BOUND,
+    Equation,
+    assert_drop_in,
+    assert_solved,
+    dense,
+    distance,
+    gathered,
+    irregular,
+    irregular_arrays,
+    krylov_solver,
+    lagrange,
+    partitioned,
+    random_vector,
+    residual,
+    square_space,
+    viewed,
+)
+
+pytestmark = pytest.mark.ranks(1, 2, 3)
+BLOCKS = {"pc_hp2l_smoother": "blocks"}
+
+
+def smoother_of(solver):
+    return re.search(r"smoother: (\w+)", viewed(solver))[1]
+
+
+def scattered_mesh():
+    """Nearly every block lies between ranks."""
+    cells, points = irregular_arrays("triangle", 3)
+    return partitioned(cells, points, np.random.default_rng(0).integers(COMM.size, size=len(cells)))
+
+
+MESHES = {
+    "triangles": lambda: irregular("triangle", 3),
+    "scattered": scattered_mesh,
+    "tetrahedra": lambda: irregular("tetrahedron", 1),
+}
+
+
+def applied(ksp, b):
+    ksp.setUp()
+    x = b.duplicate()
+    ksp.getPC().apply(b, x)
+    return x
+
+
+@pytest.mark.complex
+@pytest.mark.parametrize("name", MESHES)
+def test_the_cycle_is_a_symmetric_product_of_projections(name):
+    """So the spectrum of BA is in (0, 1], which a wrong order between ranks would break."""
+    V = lagrange(MESHES[name](), 4)
+    A = Equation(V, c=1).matrix([])
+    ksp, unit = krylov_solver(A, V, options=BLOCKS), A.createVecRight()
+    columns = []
+    for row in range(unit.size):
+        unit.array[:] = np.arange(*unit.owner_range) == row
+        columns.append(gathered(applied(ksp, unit)))
+    B, root = np.array(columns), scipy.linalg.cholesky(dense(A))
+    assert abs(B - B.T).max() < 1e-11 * abs(B).max()
+    spectrum = scipy.linalg.eigvalsh(root @ B @ root.T)
+    assert spectrum[0] > 0.1
+    assert spectrum[-1] == pytest.approx(1, abs=1e-10)
+
+
+@pytest.mark.complex
+@pytest.mark.parametrize("name", MESHES)
+def test_the_residuals_of_cg_are_those_of_its_iterates(name):
+    equation = Equation(lagrange(MESHES[name](), 5), c=1, f=lambda x: np.sin(5 * x[0]) + x[1])
+    problem, errors = equation.problem([], options=BLOCKS | {"ksp_type": "preonly"}), []
+    hp2l.attach(problem)
+
+    def compare(ksp, step, norm):
+        x = ksp.buildSolution(problem.b.duplicate())
+        errors.append(abs(norm / problem.b.norm() - residual(problem.A, x, problem.b)))
+
+    problem.solver.setMonitor(compare)
+    assert_solved(problem, BOUND["auto"])
+    assert smoother_of(problem.solver) == "blocks"
+    assert len(errors) > 4
+    assert max(errors) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "smoother"),
+    [
+        ({}, None, "blocks"),
+        ({}, {"ksp_type": "cg"}, "vertex_stars"),
+        ({}, {"pc_hp2l_method": "star"}, "vertex_stars"),
+        ({"b": 20}, None, "vertex_stars"),
+        ({"c": -30}, None, "vertex_stars"),
+        ({"D": (1e-2, 1)}, None, "vertex_stars"),
+    ],
+)
+def test_blocks_are_for_easy_problems_in_our_own_cg(data, options, smoother):
+    problem = Equation(square_space(8), **data).problem(options=options)
+    assert_drop_in(problem)
+    assert smoother_of(problem.solver) == smoother
+
+
+def test_a_later_choice_of_krylov_method_gets_stars():
+    problem = Equation(square_space()).problem()
+    hp2l.attach(problem)
+    problem.solve()
+    problem.solver.setType("cg")
+    x = problem.b.duplicate()
+    problem.solver.solve(problem.b, x)
+    assert distance(x, problem.x) < 1e-8
+    assert smoother_of(problem.solver) == "vertex_stars"
+
+
+def test_a_slow_solve_goes_on_with_stars():
+    problem = Equation(lagrange(irregular("tetrahedron", 4), 4), D=(1, 1e-3, 1e-3)).problem()
+    assert_drop_in(problem, bound=100)
+    assert smoother_of(problem.solver).endswith("stars")
+
+
+def test_new_values_may_call_for_stars():
+    equation = Equation(square_space())
+    problem = equation.problem()
+    hp2l.attach(problem)
+    for wind, smoother in [(0, "blocks"), (20, "vertex_stars")]:
+        equation.b.x.array[:] = wind
+        assert_solved(problem, BOUND["auto"])
+        assert smoother_of(problem.solver) == smoother
+
+
+@pytest.mark.complex
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+def test_the_band_solver_is_a_direct_solver(cell):
+    V = lagrange(irregular(cell, 4), 3)
+    A = Equation(V).matrix()
+    band, sparse = (
+        krylov_solver(A, V, options=BLOCKS | options)
+        for options in ({}, {"pc_hp2l_coarse_pc_type": "lu"})
+    )
+    b = random_vector(A)
+    assert distance(applied(band, b), applied(sparse, b)) < 1e-11
+    assert "band Cholesky" in viewed(band)
+    assert "band Cholesky" not in viewed(sparse)
+
+
+@pytest.mark.parametrize("change", ["zeroRows", "eliminateZeros"])
+def test_a_matrix_may_lose_nonzeros_in_place(change):
+    V = square_space()
+    A = Equation(V).matrix()
+    ksp, b = krylov_solver(A, V, options=BLOCKS), random_vector(A)
+    applied(ksp, b)
+    before = A.getInfo()["nz_used"]
+    if change == "zeroRows":
+        A.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, False)
+        A.zeroRows([A.getOwnershipRange()[0] + 20], 3.0)
+    else:
+        A.eliminateZeros()
+        A.scale(2)
+    assert A.getInfo()["nz_used"] < before
+    assert distance(applied(ksp, b), applied(krylov_solver(A, V, options=BLOCKS), b)) < 1e-6
