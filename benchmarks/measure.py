@@ -33,6 +33,16 @@ def logged_seconds():
     return np.array([PETSc.Log.Event(f"HP2L{name}").getPerfInfo()["time"] for name in EVENTS])
 
 
+def swept_bytes(ksp):
+    """The least that one sweep reads on this rank: the condensed matrix and the inverses."""
+    method = ksp.getPC().getPythonContext()._method
+    if not hasattr(method, "operator"):
+        return 0
+    A, kept = method.operator.A, method.operator.layout.owned_kept
+    values, columns = (np.diff(at)[kept].sum() for at in (A.panel_starts, A.column_starts))
+    return int(values * A.upper.itemsize + columns * A.columns.itemsize + method._smoother.nbytes)
+
+
 def right_hand_side(L, bcs):
     b = assemble_vector(fem.form(L))
     b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -119,6 +129,7 @@ class Bench:
         ksp, record = self._timed_solve(attach)
         record["events"] = list(logged_seconds() - before)
         record["bytes"] = int(ksp.getPC().getPythonContext().memory)
+        record["swept"] = self.domain.comm.allreduce(swept_bytes(ksp))
         problem.A.scale(1.5)
         start = self._clock()
         ksp.setUp()

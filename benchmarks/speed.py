@@ -18,6 +18,7 @@ import sys
 import tempfile
 import time
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from statistics import median, quantiles
 
@@ -33,6 +34,7 @@ PEERS = {
 }
 # A peer that is this many times slower than another is not run again.
 CLOSE = 1.6
+SMOOTH = EVENTS.index("Smooth")
 SECTIONS = ("peers", "whole", "size", "parallel", "iterations", "startup")
 
 
@@ -189,9 +191,12 @@ class Benchmark:
             seconds = median(each[side]["seconds"] for each in rounds)
             return timing(rounds[0][side] | {"seconds": seconds})
 
-        def split(rounds, part):
+        def split(rounds, part, scale=1e3):
             sides = (median(part(each[side]) for each in rounds) for side in ("alone", "together"))
-            return " / ".join(f"{1e3 * seconds:.0f}" for seconds in sides)
+            return " / ".join(f"{scale * value:.0f}" for value in sides)
+
+        def sweep_rate(record):
+            return 2 * record["iterations"] * record["swept"] / record["events"][SMOOTH]
 
         rows = {
             "1 rank": lambda rounds: typical(rounds, "alone"),
@@ -200,7 +205,7 @@ class Benchmark:
                 each["alone"]["seconds"] / each["together"]["seconds"] for each in rounds
             ),
             "the machine's limit: two serial solves at once": lambda rounds: spread(
-                2 * each["alone"]["seconds"] / each["side_by_side"] for each in rounds
+                2 * each["alone"]["seconds"] / each["side_by_side"]["seconds"] for each in rounds
             ),
         }
         print_by_case("Two ranks against one: median seconds (iterations)", results, rows)
@@ -211,6 +216,11 @@ class Benchmark:
         parts["the rest"] = lambda record: record["seconds"] - sum(record["events"])
         rows = {name: partial(split, part=part) for name, part in parts.items()}
         print_by_case("Log events: median milliseconds on 1 rank / on 2", results, rows)
+        rows = {
+            "the sweeps": partial(split, part=sweep_rate, scale=1e-9),
+            "a plain pass over an array": partial(split, part=itemgetter("bandwidth"), scale=1e-9),
+        }
+        print_by_case("Memory read: median GB/s on 1 rank / on 2", results, rows)
 
     def iterations(self):
         rows = []

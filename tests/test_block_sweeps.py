@@ -151,18 +151,19 @@ def test_the_band_solver_is_a_direct_solver(cell):
     assert "band Cholesky" not in viewed(sparse)
 
 
-@pytest.mark.parametrize("change", ["zeroRows", "eliminateZeros"])
-def test_a_matrix_may_lose_nonzeros_in_place(change):
+@pytest.mark.parametrize("gains", [False, True])
+def test_a_matrix_may_change_its_nonzeros_in_place(gains):
     V = square_space()
-    A = Equation(V).matrix()
+    A = Equation(V, c=1).matrix([])
     ksp, b = krylov_solver(A, V, options=BLOCKS), random_vector(A)
     applied(ksp, b)
-    before = A.getInfo()["nz_used"]
-    if change == "zeroRows":
-        A.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, False)
-        A.zeroRows([A.getOwnershipRange()[0] + 20], 3.0)
+    before, (first, end) = A.getInfo()["nz_used"], A.getOwnershipRange()
+    if gains:
+        A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        A.setValues([first, end - 1], [first, end - 1], [1, -1, -1, 1], addv=True)
+        A.assemble()
     else:
-        A.eliminateZeros()
-        A.scale(2)
-    assert A.getInfo()["nz_used"] < before
+        A.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, False)
+        A.zeroRows([first + 20], 3.0)
+    assert np.sign(A.getInfo()["nz_used"] - before) == (1 if gains else -1)
     assert distance(applied(ksp, b), applied(krylov_solver(A, V, options=BLOCKS), b)) < 1e-6
