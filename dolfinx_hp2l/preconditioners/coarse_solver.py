@@ -59,8 +59,13 @@ class CoarseSolver:
     def _defaults(self, size: int, symmetric: bool, definite: bool, amg: bool) -> dict[str, str]:
         context = self._context
         if amg and _has("hypre") and not COMPLEX and context.space.components == 1:
-            strength = {"pc_hypre_boomeramg_strong_threshold": "0.5"}
-            return {"pc_type": "hypre", **(strength if context.space.tdim == 3 else {})}
+            options = {"pc_type": "hypre"}
+            if context.space.tdim == 3:
+                options["pc_hypre_boomeramg_strong_threshold"] = "0.5"
+            if not symmetric:
+                # Undamped, its transposed cycle takes seven times the iterations.
+                options["pc_hypre_boomeramg_relax_weight_all"] = "0.8"
+            return options
         if amg and not symmetric:
             # PETSc's SOR has no transpose, and its default smoother has.
             return {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": "0"}
