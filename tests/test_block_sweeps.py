@@ -120,6 +120,31 @@ def test_a_later_choice_of_krylov_method_gets_stars():
     assert smoother_of(problem.solver) == "vertex_stars"
 
 
+def test_the_change_to_stars_keeps_the_element_matrices_of_the_last_solve():
+    equation = Equation(square_space())
+    problem = equation.problem(kind_of_problem=hp2l.LinearProblem)
+    problem.solve()
+    equation.k.x.array[:] = 2
+    problem.solver.setType("cg")
+    problem.solver.setInitialGuessNonzero(True)
+    x = problem.x.copy()
+    x.scale(0.9)
+    problem.solver.solve(problem.b, x)
+    assert distance(x, problem.x) < 1e-6
+
+
+def test_a_frozen_preconditioner_changes_to_the_stars_of_its_own_matrix():
+    equation = Equation(square_space())
+    problem, original = equation.problem(), equation.matrix()
+    assert_drop_in(problem)
+    problem.solver.getPC().setReusePreconditioner(True)
+    equation.k.interpolate(lambda x: 1 + x[0])
+    assert_solved(problem, BOUND["auto"])
+    b = random_vector(original)
+    stars = krylov_solver(original, equation.V)
+    assert distance(applied(problem.solver, b), applied(stars, b)) < 1e-6
+
+
 def test_a_slow_solve_goes_on_with_stars():
     problem = Equation(lagrange(irregular("tetrahedron", 4), 4), D=(1, 1e-3, 1e-3)).problem()
     assert_drop_in(problem, bound=100)

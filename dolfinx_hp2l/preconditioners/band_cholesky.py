@@ -63,11 +63,13 @@ class BandCholesky:
         position = np.full(len(order), -1)
         position[self._coupled] = np.arange(len(self._coupled))
         rows, columns = np.repeat(position, lengths), position[columns]
-        self._entries = np.flatnonzero((rows >= columns) & (columns >= 0))
-        depths, columns = (rows - columns)[self._entries], columns[self._entries]
+        entries = np.flatnonzero((rows >= columns) & (columns >= 0))
+        depths, columns = (rows - columns)[entries], columns[entries]
         self._shape = (int(depths.max(initial=0)) + 1, len(self._coupled))
-        self._places = depths + self._shape[0] * columns
         self.pays = self._shape[0] ** 2 * self._shape[1] <= _MOST_WORK and self._shape[1] > 0
+        if not self.pays:
+            return
+        self._entries, self._places = entries, depths + self._shape[0] * columns
         self._band = self._diagonal = np.empty(0, dtype=PETSc.ScalarType)
         self._factorise, self._solve = get_lapack_funcs(("pbtrf", "pbtrs"), [self._band])
 

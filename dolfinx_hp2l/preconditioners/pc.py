@@ -1,7 +1,8 @@
 """The PETSc preconditioner: one life cycle for all methods."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from petsc4py import PETSc
@@ -127,27 +128,33 @@ class TwoLevelPC:
             comm = pc.comm.tompi4py()
             self._context = Context(comm, space, self._settings, name, self._hierarchy)
         context = self._context
+        reused = compat.reuses_preconditioner(pc)
+        context.paired = self._paired and operator == matrix and not reused
+        with self._setting_up(pc, context):
+            make = METHODS[context.name]
+            if make is TwoLevel and coarse_is_fine(context, matrix):
+                make = CoarseOnly
+            if self._method is not None and make is not self._made_by:
+                self._method.destroy()
+                self._method = None
+            if self._method is None:
+                self._method, self._made_by = make(context), make
+            self._method.update(matrix)
+        self._set_up_for = (matrix.id, matrix.stateGet())
+
+    @contextmanager
+    def _setting_up(self, pc: PETSc.PC, context: Context) -> Iterator[None]:
+        """Lend the context the null space, and leave nothing half made."""
+        operator, matrix = pc.getOperators()
         context.null_space = matrix.getNullSpace() or operator.getNullSpace() or None
-        context.paired = (
-            self._paired and operator == matrix and not compat.reuses_preconditioner(pc)
-        )
-        make = METHODS[context.name]
-        if make is TwoLevel and coarse_is_fine(context, matrix):
-            make = CoarseOnly
         try:
             with logged("SetUp"):
-                if self._method is not None and make is not self._made_by:
-                    self._method.destroy()
-                    self._method = None
-                if self._method is None:
-                    self._method, self._made_by = make(context), make
-                self._method.update(matrix)
+                yield
         except BaseException:
             self._release()
             raise
         finally:
             context.null_space = None
-        self._set_up_for = (matrix.id, matrix.stateGet())
 
     def _ready(self, pc: PETSc.PC) -> Method:
         # PETSc does not set up again after a failure, or after new options.
@@ -180,11 +187,15 @@ class TwoLevelPC:
         return blocks and self._settings.choice("smoother", CENTRES) == "auto"
 
     def _serve(self, ksp: PETSc.KSP) -> None:
-        """Suit the next set-up to the Krylov method, and the present one if it would be slow."""
+        """Suit the next set-up to the Krylov method."""
         krylov = ksp.getPythonContext() if ksp.getType() == PETSc.KSP.Type.PYTHON else None
         self._paired = getattr(krylov, "takes_pairs", False)
-        if not self._paired and self._chose_blocks:
-            self._set_up_for = None
+
+    def _change_to_stars(self, pc: PETSc.PC) -> None:
+        """From the values already loaded, which a reused or unassembled matrix must keep."""
+        assert self._context is not None and isinstance(self._method, TwoLevel)
+        with self._setting_up(pc, self._context):
+            self._method.make_levels(pc.getOperators()[1])
 
     def _try_harder(self, pc: PETSc.PC, indefinite: bool) -> None:
         context = self._context
@@ -193,16 +204,23 @@ class TwoLevelPC:
             context.indefinite = True
         elif self._chose_blocks:
             context.needs_patches = True
+            self._change_to_stars(pc)
+            return
         else:
             context.effort = strategy.next_effort(context) or context.effort
         self.setUp(pc)
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Close an earlier solve that raised, or PETSc would refuse all after the second."""
+        """Suit the smoother to the Krylov method."""
+        # An earlier solve that raised is still open, and PETSc would refuse all after the second.
         if pc.getAttr(_SOLVING):
             compat.close_solve(pc, ksp)
         pc.setAttr(_SOLVING, True)
         self._serve(ksp)
+        suits_blocks = self._paired and self._was_made_from(pc.getOperators()[0])
+        if self._context is not None and self._chose_blocks and not suits_blocks:
+            self._context.paired = False
+            self._change_to_stars(pc)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Note that a solve has ended."""

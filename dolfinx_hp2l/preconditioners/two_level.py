@@ -42,9 +42,13 @@ class TwoLevel:
 
     def update(self, matrix: PETSc.Mat) -> None:
         """Do the numeric work, and redo the rest only where the matrix has changed its kind."""
-        context, operator = self._context, self.operator
         with logged("Condense"):
-            operator.load(matrix)
+            self.operator.load(matrix)
+        self.make_levels(matrix)
+
+    def make_levels(self, matrix: PETSc.Mat) -> None:
+        """The part of `update` that follows the loading. It reads no value of `matrix`."""
+        context, operator = self._context, self.operator
         while True:
             self._start_afresh_if_changed()
             positive = self._update_smoother()
