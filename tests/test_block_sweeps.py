@@ -8,7 +8,7 @@ import scipy.linalg
 from petsc4py import PETSc
 
 import dolfinx_hp2l as hp2l
-from hp_cases import COMM
+from hp_cases import COMM, box
 from solver_cases import (
     BOUND,
     Equation,
@@ -174,6 +174,15 @@ def test_the_band_solver_is_a_direct_solver(cell):
     assert distance(applied(band, b), applied(sparse, b)) < 1e-11
     assert "band Cholesky" in viewed(band)
     assert "band Cholesky" not in viewed(sparse)
+
+
+@pytest.mark.ranks(1, 2)
+def test_multigrid_takes_a_large_coarse_level():
+    problem = Equation(lagrange(box("tetrahedron", 17), 2)).problem()
+    hp2l.attach(problem)
+    assert residual(problem.A, problem.solve().x.petsc_vec, problem.b) < 1.1e-10
+    assert problem.solver.getIterationNumber() <= 20
+    assert re.search("smoother: blocks.*type: (gamg|hypre)", viewed(problem.solver), re.DOTALL)
 
 
 @pytest.mark.parametrize("gains", [False, True])

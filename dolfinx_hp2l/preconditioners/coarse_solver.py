@@ -19,6 +19,8 @@ COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 _MULTIGRID_NODES = {1: np.inf, 2: 400_000, 3: 5_000}
 _FACTOR_WORK = 2_000
 _OWN_CHOLESKY_SIZE = {1: np.inf, 2: 8_000, 3: 1_000}
+# The first of those where an iteration more is cheap.
+_EARLY_MULTIGRID_NODES = {1: np.inf, 2: 10_000, 3: 5_000}
 # An eigenvalue this small, against the rounding errors of the matrix, is zero.
 _SINGULAR = 1e-15
 # One step of inverse iteration overestimates it by less than the ratio of the two.
@@ -29,9 +31,29 @@ _MULTIGRIDS = ("gamg", "hypre", "ml")
 _has = functools.cache(PETSc.Sys.hasExternalPackage)
 
 
-def multigrid_pays(context: Context, size: int) -> bool:
+def _takes_hypre(context: Context) -> bool:
+    return bool(_has("hypre")) and not COMPLEX and context.space.components == 1
+
+
+def _boomeramg(tdim: int, symmetric: bool) -> dict[str, str]:
+    if not symmetric:
+        # Undamped, its transposed cycle takes seven times the iterations.
+        return {"relax_weight_all": "0.8"} | ({"strong_threshold": "0.5"} if tdim == 3 else {})
+    one_sweep_each_way = {
+        "relax_type_down": "l1-Gauss-Seidel",
+        "relax_type_up": "backward-l1-Gauss-Seidel",
+        "no_CF": "true",
+    }
+    sparse_levels = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": "4"}
+    return one_sweep_each_way | (sparse_levels if tdim == 3 else {})
+
+
+def multigrid_pays(context: Context, size: int, cheap_iterations: bool = False) -> bool:
     """Whether a matrix of linears with this many rows is too large to factorise at a profit."""
     space = context.space
+    # In 2D GAMG is no faster there, and takes twice the time where coefficients jump.
+    if cheap_iterations and (space.tdim == 3 or _takes_hypre(context)):
+        return size > _EARLY_MULTIGRID_NODES[space.tdim] * space.components
     limit = _MULTIGRID_NODES[space.tdim] * space.components
     if space.tdim == 3:
         # A factorisation costs the square of the size, and saves a share of the fine level's work.
@@ -58,14 +80,9 @@ class CoarseSolver:
 
     def _defaults(self, size: int, symmetric: bool, definite: bool, amg: bool) -> dict[str, str]:
         context = self._context
-        if amg and _has("hypre") and not COMPLEX and context.space.components == 1:
-            options = {"pc_type": "hypre"}
-            if context.space.tdim == 3:
-                options["pc_hypre_boomeramg_strong_threshold"] = "0.5"
-            if not symmetric:
-                # Undamped, its transposed cycle takes seven times the iterations.
-                options["pc_hypre_boomeramg_relax_weight_all"] = "0.8"
-            return options
+        if amg and _takes_hypre(context):
+            chosen = _boomeramg(context.space.tdim, symmetric)
+            return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in chosen.items()}
         if amg and not symmetric:
             # PETSc's SOR has no transpose, and its default smoother has.
             return {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": "0"}

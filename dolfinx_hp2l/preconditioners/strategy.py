@@ -127,7 +127,9 @@ def is_anisotropic(context: Context, linears: CoarseSpace) -> bool:
     return bool(context.comm.allreduce(np.sum(ratios[linears.used] - _ANISOTROPY)) > 0)
 
 
-def wants_multigrid(context: Context, facts: MatrixFacts, definite: bool, size: int) -> bool:
+def wants_multigrid(
+    context: Context, facts: MatrixFacts, definite: bool, size: int, cheap_iterations: bool = False
+) -> bool:
     """Whether to solve on linears with this many dofs by algebraic multigrid."""
     suitable = definite or not (facts.symmetric or facts.hermitian)
-    return suitable and multigrid_pays(context, size)
+    return suitable and multigrid_pays(context, size, cheap_iterations)

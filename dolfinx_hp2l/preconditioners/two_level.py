@@ -135,7 +135,9 @@ class TwoLevel:
         top_dim, coarse_matrix = coarse.top_dim, coarse.matrix
         assert coarse_matrix is not None
         size = coarse_matrix.getSize()[0]
-        multigrid = top_dim == 0 and strategy.wants_multigrid(context, facts, self._definite, size)
+        multigrid = top_dim == 0 and strategy.wants_multigrid(
+            context, facts, self._definite, size, self.sweeps_blocks
+        )
         multigrid &= context.name == "auto"
         if multigrid or "pc_type" in context.settings.under("coarse_"):
             attach_slow_modes(operator.layout, coarse, matrix)
