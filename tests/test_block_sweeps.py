@@ -176,6 +176,17 @@ def test_the_band_solver_is_a_direct_solver(cell):
     assert "band Cholesky" not in viewed(sparse)
 
 
+@pytest.mark.parametrize("method", ["auto", "star"])
+def test_rounding_does_not_set_cg_back_on_a_singular_matrix(method):
+    problem = Equation(lagrange(box("triangle", 60), 3), f=lambda x: x[0] - 0.5).problem([])
+    problem.A.setNullSpace(PETSc.NullSpace().create(constant=True, comm=COMM))
+    hp2l.attach(problem, method=method)
+    problem.solver.setConvergenceHistory()
+    assert residual(problem.A, problem.solve().x.petsc_vec, problem.b) < 1.1e-10
+    norms = problem.solver.getConvergenceHistory()
+    assert (norms[1:] < 10 * np.minimum.accumulate(norms)[:-1]).all()
+
+
 @pytest.mark.ranks(1, 2)
 def test_multigrid_takes_a_large_coarse_level():
     problem = Equation(lagrange(box("tetrahedron", 17), 2)).problem()

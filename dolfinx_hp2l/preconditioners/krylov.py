@@ -13,6 +13,7 @@ from dolfinx_hp2l.blocks.matrix import Values
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.preconditioners.krylov_pass import Pass, Reason, System
 from dolfinx_hp2l.preconditioners.matrix_facts import MatrixFacts, examine, is_sparse
+from dolfinx_hp2l.preconditioners.null_spaces import range_projector
 from dolfinx_hp2l.preconditioners.pc import TwoLevelPC
 from dolfinx_hp2l.preconditioners.two_level import TwoLevel
 
@@ -207,6 +208,9 @@ class _Solve:
             self._verdict = self._ksp.callConvergenceTest(self._iterations, norm)
         return self._verdict
 
+    def _null_space(self) -> PETSc.NullSpace:
+        return self._A.getTransposeNullSpace() if self._transposed else self._A.getNullSpace()
+
     def _system(self, residual: Values) -> System:
         method, transposed = self.two_level, self._transposed
         if method is None:
@@ -219,12 +223,19 @@ class _Solve:
             operator.expand(load, reduced, whole, transposed)
             return whole
 
+        null_space = self._null_space() if self.use_cg else None
+        project = range_projector(operator.layout, null_space) if null_space else np.asarray
+
+        def pair(r: Values) -> tuple[Values, Values]:
+            z, product = method.cycle_and_multiply(r)
+            return z, project(product)
+
         return System(
-            lambda x: operator.multiply_reduced(x, transposed),
+            lambda x: project(operator.multiply_reduced(x, transposed)),
             lambda r: method.cycle(r, transposed),
-            load[operator.layout.owned_rows],
+            project(load[operator.layout.owned_rows]),
             expand,
-            method.cycle_and_multiply if method.sweeps_blocks else None,
+            pair if method.sweeps_blocks else None,
         )
 
     def _pass(self, residual: Values, tolerance: float) -> tuple[Values, Values, int]:
@@ -235,8 +246,7 @@ class _Solve:
         self.running = Pass(self.use_cg, tolerance, steps, divergence, patience, self._report)
         trial, reason = self.running.run(self._comm, self._system(residual))
         trial += self.x
-        null_space = self._A.getTransposeNullSpace() if self._transposed else self._A.getNullSpace()
-        if null_space:
+        if null_space := self._null_space():
             self._in.array_w[:] = trial
             null_space.remove(self._in)
             trial[:] = self._in.array_r

@@ -1,6 +1,7 @@
 """Carries null spaces and rigid-body modes to the coarse level, by their values at vertices."""
 
 import itertools
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -23,6 +24,21 @@ def _values_at(null_space: PETSc.NullSpace, rows: Array) -> Array:
     columns = [vector.array_r[rows] for vector in null_space.getVecs()]
     columns += [np.ones(len(rows))] * null_space.hasConstant()
     return np.array(columns, dtype=PETSc.ScalarType).reshape(len(columns), len(rows)).T.copy()
+
+
+def range_projector(layout: Layout, null_space: PETSc.NullSpace) -> Callable[[Array], Array]:
+    """Projects owned kept rows, in place, on the range of a Hermitian reduced matrix. Collective.
+
+    Rounding puts residuals outside it, which CG amplifies ten-thousandfold before it recovers.
+    """
+    basis, comm = _values_at(null_space, layout.matrix_rows[layout.owned_rows]), layout.comm
+    dual = np.linalg.pinv(comm.allreduce(basis.conj().T @ basis)) @ basis.conj().T
+
+    def project(values: Array) -> Array:
+        values -= basis @ comm.allreduce(dual @ values)
+        return values
+
+    return project
 
 
 def rows_to_pin(operator: BlockOperator, null_space: PETSc.NullSpace | None) -> Array:
