@@ -5,7 +5,7 @@ panels become rows of the factors of A = (D + L) D^-1 (D + U), and the panels of
 blocks become the Schur complement.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -131,6 +131,21 @@ def eliminate(A: BlockMatrix, updates: Updates, magnitudes: NDArray[np.float64])
 
 
 @inlined
+def _combine_rows(panels: Values, at: int, width: int, count: int, factors: Values) -> Any:
+    """Four packs of the sum of a panel's first rows times `factors`, from `at` in its first."""
+    sum0 = sum1 = sum2 = sum3 = splat(panels, 0)
+    j = np.intp(0)
+    while j < count:
+        f = splat(panels, factors[np.uint64(j)])
+        sum0 = fma(f, load(panels, at), sum0)
+        sum1 = fma(f, load(panels, at + LANES), sum1)
+        sum2 = fma(f, load(panels, at + 2 * LANES), sum2)
+        sum3 = fma(f, load(panels, at + 3 * LANES), sum3)
+        j, at = advanced(j, 1), at + width - j - 2
+    return sum0, sum1, sum2, sum3
+
+
+@inlined
 def _factor(
     A: BlockMatrix, sides: int, block: int, magnitudes: NDArray[np.float64], work: _Work
 ) -> int:
@@ -149,18 +164,9 @@ def _factor(
                 j, base = advanced(j, 1), base + width - j - 2
             c = i + 1
             while c < width:
-                sum0 = sum1 = sum2 = sum3 = splat(panels, 0)
-                j, at = np.intp(0), origin + c
                 prefetch(panels, target + c + LEAD)
                 prefetch(panels, target + c + LEAD + 2 * LANES)
-                while j < i:
-                    f = splat(panels, work.factors[np.uint64(j)])
-                    sum0 = fma(f, load(panels, at), sum0)
-                    sum1 = fma(f, load(panels, at + LANES), sum1)
-                    sum2 = fma(f, load(panels, at + 2 * LANES), sum2)
-                    sum3 = fma(f, load(panels, at + 3 * LANES), sum3)
-                    j, at = advanced(j, 1), at + width - j - 2
-                for part in (sum0, sum1, sum2, sum3):
+                for part in _combine_rows(panels, origin + c, width, np.intp(i), work.factors):
                     change = between(part, 0, width - c)
                     store(panels, target + c, subtract(load(panels, target + c), change))
                     c += LANES
@@ -214,6 +220,31 @@ def _add_change(
             c += 1
 
 
+@inlined
+def _add_row_change(
+    A: BlockMatrix, panels: Values, others: Values, block: int, column: int, work: _Work
+) -> None:
+    """As `_add_change` for one row, with the lanes along it."""
+    at, factors = np.uint64(block), work.factors
+    first, width, origin = np.intp(A.offsets[at]), np.intp(A.widths[at]), A.panel_starts[at] - 1
+    n, columns = A.offsets[np.uint64(block + 1)] - first, A.column_starts[at]
+    j, base = np.intp(0), origin + column
+    while j < n:
+        factors[np.uint64(j)] = others[np.uint64(base)] * work.reciprocals[np.uint64(first + j)]
+        j, base = advanced(j, 1), base + width - j - 2
+    # The row goes after the factors, at its own columns.
+    c = column
+    while c < width:
+        for part in _combine_rows(panels, origin + c, width, n, factors):
+            store(factors, c, part)
+            c += LANES
+    c = column
+    while c < width:
+        place = np.uint32(work.place_of[np.uint32(A.columns[np.uint64(columns + c)])])
+        work.changes[place] += factors[np.uint64(c)]
+        c = advanced(c, 1)
+
+
 @kernel
 def _eliminate(
     A: BlockMatrix, sides: int, updates: Updates, magnitudes: NDArray[np.float64], work: _Work
@@ -251,6 +282,8 @@ def _eliminate(
                     # Two calls let the compiler make two loops.
                     if both:
                         _add_change(A, panels, others, np.intp(source), column + tile, True, work)
+                    elif n - tile == 1:
+                        _add_row_change(A, panels, others, np.intp(source), column + tile, work)
                     else:
                         _add_change(A, panels, others, np.intp(source), column + tile, False, work)
                     k = advanced(k, 1)

@@ -94,9 +94,10 @@ def load_rows(
         The number of nonzeros for which `A` has no place.
     """
     tile = aligned_rows(LANES, plan.longest + LANES, A.upper.dtype).ravel()
-    probe = survey.probe.take(pattern.places, mode="clip")
+    probe, transposed = np.zeros((2, len(pattern.places)), dtype=A.upper.dtype)
+    survey.probe.take(pattern.places, out=probe, mode="clip")
     last_columns = np.pad(pattern.columns[-plan.longest - LANES :], (0, LANES))
-    work = _Work(tile, probe, np.zeros_like(probe), last_columns)
+    work = _Work(tile, probe, transposed, last_columns)
     _load_upper(A, pattern, plan, values, survey, adding, work)
     if A.symmetric and plan.homeless == 0:
         return 0

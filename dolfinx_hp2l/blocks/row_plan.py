@@ -43,7 +43,7 @@ class RowPlan(NamedTuple):
     """
 
     runs: Indices
-    sources: Indices
+    sources: NDArray[np.signedinteger]
     longest: int
     placed: int
     homeless: int
@@ -64,14 +64,16 @@ def plan_rows(
     sizes = np.diff(A.offsets).take(blocks).astype(np.int64)
     # Untouched memory costs nothing, so there is room for a run a row.
     runs = np.empty((sizes.sum(), 4), dtype=np.int32)
-    sources = np.empty(sizes @ (A.widths.take(blocks) + LANES), dtype=np.int32)
+    longest = int(np.diff(pattern.starts).max(initial=0))
+    narrow = longest <= np.iinfo(np.int16).max
+    sources = np.empty(sizes @ (A.widths.take(blocks) + LANES), np.int16 if narrow else np.int32)
     column_of = np.full(len(A.diagonal) + LANES, -1, dtype=np.int32)
     count, size, *totals = _plan_rows(
         A, blocks, pattern, skip_empty, levels, column_of, runs, sources
     )
     runs.resize((count, 4), refcheck=False)
     sources.resize(size, refcheck=False)
-    return RowPlan(runs, sources, *totals)
+    return RowPlan(runs, sources, longest, *totals)
 
 
 @inlined
@@ -109,10 +111,10 @@ def _plan_rows(
     levels: Indices,
     column_of: Indices,
     runs: Indices,
-    sources: Indices,
-) -> tuple[int, np.intp, np.intp, int, int]:
+    sources: NDArray[np.signedinteger],
+) -> tuple[int, np.intp, int, int]:
     count = placed = homeless = 0
-    end = longest = np.intp(0)
+    end = np.intp(0)
     for block in blocks:
         first, width = np.intp(A.offsets[block]), np.intp(A.widths[block])
         columns, marked = A.column_starts[block], False
@@ -146,7 +148,7 @@ def _plan_rows(
                     sources[np.uint64(end + width + lane)] = -1
                 runs[count, 0], runs[count, 1], runs[count, 2] = block, i, 0
                 runs[count, 3] = len(pattern.starts)
-                count, end, longest = count + 1, end + width + LANES, max(longest, length)
+                count, end = count + 1, end + width + LANES
             runs[count - 1, 2] += 1
             runs[count - 1, 3] = min(runs[count - 1, 3], pattern.row_at[np.uint64(first + i)])
             placed, homeless = placed + found, homeless + lost
@@ -154,4 +156,4 @@ def _plan_rows(
         while marked and c < width:
             column_of[np.uint32(A.columns[np.uint64(columns + c)])] = -1
             c = advanced(c, 1)
-    return count, end, longest, placed, homeless
+    return count, end, placed, homeless

@@ -74,7 +74,7 @@ class BlockOperator:
             self.layout.offsets, self.layout.graph, PETSc.ScalarType, symmetric
         )
         self._scratch = self.A.scratch.copy()
-        self._x, self._y = self.A.vector(), self.A.vector()
+        self._x = self.A.vector()
         self._blank = True
 
     @property
@@ -100,8 +100,8 @@ class BlockOperator:
         if not self._blank:
             self._clear(owned_too=elements is not None)
         self._blank = False
-        self._x[:] = self._y[:] = 0
-        survey = Survey(self._probe, self._x, self._y, np.zeros(len(A.diagonal)))
+        self._x[:] = 0
+        survey = Survey(self._probe, self._x, A.vector(), np.zeros(len(A.diagonal)))
         if elements is not None:
             elements.add_to(self, survey)
         elif not self._copy_rows(matrix, survey):
@@ -185,33 +185,33 @@ class BlockOperator:
         np.take(local, self.layout.places, out=x, mode="clip")
 
     def multiply_reduced(self, x: Values, transposed: bool) -> Values:
-        """The reduced matrix times `x`, on the owned kept rows, until the next call."""
-        layout, A = self.layout, self.A.transposed(transposed)
-        self._y[:] = 0
-        subtract_product(A, layout.owned_kept, self._spread(x), self._y, True, True)
+        """The reduced matrix times `x`, on the owned kept rows."""
+        layout, A, product = self.layout, self.A.transposed(transposed), self.A.vector()
+        subtract_product(A, layout.owned_kept, self._spread(x), product, True, True)
         if not self.has_copies:
-            layout.halo.add_to_owners(self._y)
-        return np.negative(self._y[layout.owned_rows], out=self._y[layout.owned_rows])
+            layout.halo.add_to_owners(product)
+        return np.negative(product[layout.owned_rows], out=product[layout.owned_rows])
 
     def multiply(self, x: Values, y: Values, transposed: bool) -> None:
         """`y = A x` for the values of PETSc vectors, through the factors."""
-        layout, A = self.layout, self.A.transposed(transposed)
-        self._x[layout.places], self._y[:] = -x, 0
+        layout, A, product = self.layout, self.A.transposed(transposed), self.A.vector()
+        self._x[layout.places] = -x
         layout.halo.update_ghosts(self._x)
-        condensation.subtract_eliminated(A, layout.num_eliminated, self._x, self._y, self._scratch)
+        condensation.subtract_eliminated(A, layout.num_eliminated, self._x, product, self._scratch)
+        # With copies, what the kept blocks add to ghosts is added by their owners too.
         if self.has_copies:
-            layout.halo.add_to_owners(self._y)
-        subtract_product(A, layout.owned_kept, self._x, self._y, True, True)
+            layout.halo.add_to_owners(product)
+        subtract_product(A, layout.owned_kept, self._x, product, True, True)
         if not self.has_copies:
-            layout.halo.add_to_owners(self._y)
-        np.take(self._y, layout.places, out=y, mode="clip")
+            layout.halo.add_to_owners(product)
+        np.take(product, layout.places, out=y, mode="clip")
 
     @property
     def nbytes(self) -> int:
         """The memory held on this rank."""
         facts = self.facts.magnitudes.nbytes + self.facts.isolated.nbytes
         plans = self._source.nbytes + self._updates.nbytes
-        return self.A.nbytes + self.layout.nbytes + plans + facts + 3 * self._x.nbytes
+        return self.A.nbytes + self.layout.nbytes + plans + facts + 2 * self._x.nbytes
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
