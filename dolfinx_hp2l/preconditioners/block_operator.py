@@ -87,6 +87,10 @@ class BlockOperator:
         while not self._try_loading(matrix):
             pass
 
+    def drop_plans(self) -> None:
+        """Free what only makes the next `load` faster."""
+        self._source = SparseSource(self.layout)
+
     def _clear(self, owned_too: bool) -> None:
         layout, A = self.layout, self.A
         first_ghost = len(layout.keys) - len(layout.kept) + len(layout.owned_kept)

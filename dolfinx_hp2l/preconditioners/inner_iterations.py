@@ -84,6 +84,7 @@ class GaussSeidel:
         self._operator = operator = BlockOperator(comm, space, False, any_pattern=True)
         operator.load(matrix)
         operator.share(copies=True)
+        operator.drop_plans()
         self._smoother = Smoother(operator, make_patches(operator.layout, CENTRES["blocks"]))
         self.positive = self._smoother.update().positive
         self._sweeps = [False, True] * steps
