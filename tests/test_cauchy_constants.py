@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from dolfinx import default_scalar_type, fem
+from dolfinx import default_scalar_type, fem, graph
 from dolfinx import mesh as dmesh
 
 import dolfinx_hp2l as hp2l
@@ -20,7 +20,10 @@ def loose_cells(cell, x, degree=1, comm=COMM):
     element = basix.ufl.element("Lagrange", cell, degree, shape=x.shape[2:])
     x = x if comm.rank == 0 else x[:0]
     cells = np.arange(x.shape[0] * x.shape[1]).reshape(x.shape[:2])
-    mesh = dmesh.create_mesh(comm, cells, ufl.Mesh(element), x.reshape(-1, x.shape[2]))
+    # ParMETIS refuses a graph without edges.
+    owners = graph.adjacencylist((np.arange(len(x), dtype=np.int32) % comm.size)[:, None])
+    points = x.reshape(-1, x.shape[2])
+    mesh = dmesh.create_mesh(comm, cells, ufl.Mesh(element), points, lambda *_: owners._cpp_object)
     return mesh, mesh.topology.original_cell_index
 
 
