@@ -93,7 +93,7 @@ class BlockOperator:
 
     def _clear(self, owned_too: bool) -> None:
         layout, A = self.layout, self.A
-        first_ghost = len(layout.keys) - len(layout.kept) + len(layout.owned_kept)
+        first_ghost = layout.first_kept + len(layout.owned_kept)
         A.diagonal[:] = A.upper[0 if owned_too else A.panel_starts[first_ghost] :] = 0
         if not A.symmetric:
             A.lower[:] = 0

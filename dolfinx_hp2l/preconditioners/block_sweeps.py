@@ -38,7 +38,7 @@ class BlockSweeps:
 
     def __init__(self, operator: BlockOperator) -> None:
         self._operator, layout, A = operator, operator.layout, operator.A
-        first = len(layout.keys) - len(layout.kept)
+        first = layout.first_kept
         end = first + len(layout.owned_kept)
         self._inverses = substitution.allocate_diagonal(A, first, end)
         ghosts, sizes = layout.kept[end - first :], np.diff(A.offsets)

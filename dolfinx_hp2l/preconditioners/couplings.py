@@ -112,7 +112,7 @@ def _pairs_of(layout: Layout, blocks: Array) -> Array:
 
 def ghost_cell_pairs(layout: Layout, A: BlockMatrix) -> SharedPairs:
     """The couplings of owned blocks with cells that other ranks eliminate. Collective."""
-    ghost_cells = np.arange(layout.num_eliminated, len(layout.keys) - len(layout.kept))
+    ghost_cells = np.arange(layout.num_eliminated, layout.first_kept)
     pairs = _pairs_of(layout, ghost_cells)
     return SharedPairs(layout, A, pairs[layout.owners[pairs[:, 1]] == layout.comm.rank])
 

@@ -77,10 +77,9 @@ class Pass:
 
     def run(self, comm: MPI.Comm, system: System) -> tuple[Values, int]:
         """The correction, and the reason for stopping: `DIVERGED_MAX_IT` also for too slow."""
+        iterate = self._run_paired if self.use_cg and system.pair else self._run_petsc
         try:
-            x, reason = (self._run_paired if self.use_cg and system.pair else self._run_petsc)(
-                comm, system
-            )
+            x, reason = iterate(comm, system)
         finally:
             self.correction = None
         if len(self._norms) == 1 and reason > 0:

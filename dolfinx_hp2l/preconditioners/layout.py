@@ -28,6 +28,7 @@ class Layout:
         comm: The communicator.
         space: The decomposition.
         num_eliminated: The number of owned blocks to eliminate.
+        first_kept: The first kept block.
         kept: The kept blocks.
         owned_kept: The owned ones of them.
         owned_rows: Their rows.
@@ -85,7 +86,8 @@ class Layout:
             order[num_owned:] = num_owned + np.argsort(-levels[num_owned:], kind="stable")
         order = _partitioned(order, leading)
         self.num_eliminated = int(np.count_nonzero(leading[:num_owned]))
-        self.kept = np.arange(np.count_nonzero(leading), len(order), dtype=np.int32)
+        self.first_kept = int(np.count_nonzero(leading))
+        self.kept = np.arange(self.first_kept, len(order), dtype=np.int32)
         self.owned_kept = self.kept[: num_owned - self.num_eliminated]
         position = np.empty(len(order), dtype=np.int32)
         position[order] = np.arange(len(order), dtype=np.int32)
@@ -138,7 +140,7 @@ class Layout:
         nodes = np.array([len(entity.nodes) for entity in space.entities], dtype=np.int32)
         sizes = (nodes * space.components)[self.kinds]
         self.offsets = starts_from(sizes)
-        start = len(sizes) - len(self.kept)
+        start = self.first_kept
         self.owned_rows = slice(*self.offsets[[start, start + len(self.owned_kept)]])
         self.block_of = np.empty(self.offsets[-1], dtype=np.int32)
         self.matrix_rows = np.full(self.offsets[-1], -1, dtype=np.int32)

@@ -52,15 +52,15 @@ class TwoLevel:
         while True:
             self._start_afresh_if_changed()
             positive = self._update_smoother()
-            if positive or not self.sweeps_blocks:
-                self._definite = operator.facts.hermitian and positive and not context.indefinite
-                if not self._update_coarse(matrix):
-                    continue
-                if not self._solver.indefinite:
-                    return
-                context.indefinite = True
-            else:
+            if self.sweeps_blocks and not positive:
                 context.needs_patches = True
+                continue
+            self._definite = operator.facts.hermitian and positive and not context.indefinite
+            if not self._update_coarse(matrix):
+                continue
+            if not self._solver.indefinite:
+                return
+            context.indefinite = True
 
     def _start_afresh_if_changed(self) -> None:
         context, operator = self._context, self.operator
