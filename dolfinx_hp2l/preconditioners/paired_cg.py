@@ -1,7 +1,7 @@
 """Conjugate gradients with a preconditioner that also gives the product of its result.
 
 The product of the search direction then follows by the same recurrence as the direction, as in
-the method of Chronopoulos and Gear (J. Comput. Appl. Math. 25, 1989).
+the method of Chronopoulos and Gear.
 """
 
 import math
