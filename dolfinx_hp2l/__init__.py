@@ -8,14 +8,14 @@ from dolfinx_hp2l.adaptivity.marking import mark
 from dolfinx_hp2l.adaptivity.plots import plot_convergence, plot_degrees
 from dolfinx_hp2l.adaptivity.refinement import Plan, Refinement, refine
 from dolfinx_hp2l.errors import ConvergenceError
-from dolfinx_hp2l.preconditioners.composite_step import CompositeStepBiCG, CompositeStepCG
+from dolfinx_hp2l.krylov.composite_step import CompositeStepBiCG, CompositeStepCG
+from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
 from dolfinx_hp2l.preconditioners.pc import TwoLevelPC
 from dolfinx_hp2l.problems.attach import attach
 from dolfinx_hp2l.problems.hp_problem import HpProblem
 from dolfinx_hp2l.problems.linear_problem import LinearProblem
 from dolfinx_hp2l.spaces.cauchy import cauchy_constants
 from dolfinx_hp2l.spaces.hp_space import HpSpace
-from dolfinx_hp2l.spaces.mesh_hierarchy import MeshHierarchy
 
 __all__ = [
     "CompositeStepBiCG",

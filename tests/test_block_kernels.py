@@ -5,14 +5,14 @@ import pytest
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_hp2l.blocks import condensation, patches, substitution
-from dolfinx_hp2l.blocks.elements import add_elements
-from dolfinx_hp2l.blocks.galerkin import allocate_half, compute_half
-from dolfinx_hp2l.blocks.graph import Lists, lists_from_rows, starts_from, upper_graph
-from dolfinx_hp2l.blocks.loading import Survey, load_rows
-from dolfinx_hp2l.blocks.matrix import subtract_product, zero_matrix
-from dolfinx_hp2l.blocks.row_plan import Pattern, plan_rows
-from dolfinx_hp2l.blocks.sparse import Sparse, add_product, add_transposed_product, transpose_rows
+from dolfinx_hp2l.kernels import condensation, patches, substitution
+from dolfinx_hp2l.kernels.elements import add_elements
+from dolfinx_hp2l.kernels.galerkin import allocate_half, compute_half
+from dolfinx_hp2l.kernels.graph import Lists, lists_from_rows, starts_from, upper_graph
+from dolfinx_hp2l.kernels.loading import Survey, load_rows
+from dolfinx_hp2l.kernels.matrix import subtract_product, zero_matrix
+from dolfinx_hp2l.kernels.row_plan import Pattern, plan_rows
+from dolfinx_hp2l.kernels.sparse import Sparse, add_product, add_transposed_product, transpose_rows
 
 pytestmark = pytest.mark.complex
 SCALAR = np.dtype(PETSc.ScalarType)

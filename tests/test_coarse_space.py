@@ -5,8 +5,8 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from dolfinx_hp2l.preconditioners.block_operator import BlockOperator
-from dolfinx_hp2l.preconditioners.coarse_space import TOP_DIMS, CoarseSpace
+from dolfinx_hp2l.operators.block_operator import BlockOperator
+from dolfinx_hp2l.preconditioners.coarse.space import TOP_DIMS, CoarseSpace
 from dolfinx_hp2l.spaces.lagrange import decomposition_of
 from solver_cases import COMM, Equation, assembled, clamped, dense, gathered, irregular, lagrange
 

@@ -79,14 +79,14 @@ def test_no_jump_for_any_pair_of_degrees_in_any_orientation(cell):
     dofs = rng.standard_normal(space.num_dofs)
     on_facet = rng.uniform(0, 0.5, (4, dim)) * [0, 1, 1][:dim]
     traces = np.empty((len(original), len(on_facet)))
-    for batch in space._nodes.batches():
+    for batch in space.numbering.batches():
         vertices = domain.geometry.x[domain.geometry.dofmaps[0][batch.cells]][:, :, :dim]
         vertices -= shifts[original[batch.cells] // 2]
         axes = vertices[:, [list(corners @ 2 ** np.arange(dim)).index(2**i) for i in range(dim)]]
         reference = (on_facet - vertices[:, :1]) @ np.linalg.inv(axes - vertices[:, :1])
         element = basix.ufl.element("Lagrange", cell, batch.degree)
         table = element.tabulate(0, reference.reshape(-1, dim))[0]
-        values = space._nodes.cell_values(batch, dofs[:, None])
+        values = space.numbering.cell_values(batch, dofs[:, None])
         traces[original[batch.cells]] = (table.reshape(len(values), 4, -1) @ values)[:, :, 0]
     assert np.abs(traces).mean() > 0.1
     assert np.abs(traces[0::2] - traces[1::2]).max() < 1e-10

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_hp2l as hp2l
-from dolfinx_hp2l.adaptivity import enrichment
+from dolfinx_hp2l.adaptivity.estimators import enrichment
 from hp_cases import (
     DIRECT,
     boundary_dofs,

@@ -9,9 +9,9 @@ from dolfinx.fem.petsc import LinearProblem
 from ufl import div, dot, dx, grad, inner
 
 import dolfinx_hp2l as hp2l
-from dolfinx_hp2l.problems import quadrature_form
-from dolfinx_hp2l.problems.form_kernels import FormKernels
-from dolfinx_hp2l.problems.quadrature_form import QuadratureForm
+from dolfinx_hp2l.assembly import quadrature_form
+from dolfinx_hp2l.assembly.form_kernels import FormKernels
+from dolfinx_hp2l.assembly.quadrature_form import QuadratureForm
 from hp_cases import DIRECT, PHASE, constant, quarter_annulus
 from solver_cases import clamped, distance, elasticity_forms, irregular, lagrange, surface
 

@@ -6,14 +6,14 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from dolfinx_hp2l.adaptivity.cell_shapes import around_vertices
 from dolfinx_hp2l.adaptivity.estimation import Estimate
 from dolfinx_hp2l.adaptivity.expansions import Expansion, dofs_per_degree
 from dolfinx_hp2l.adaptivity.marking import own_squares
 from dolfinx_hp2l.adaptivity.refinement import Plan, can_split, checked_flags
 from dolfinx_hp2l.errors import raised_on_all_ranks
+from dolfinx_hp2l.meshes.cell_shapes import around_vertices
+from dolfinx_hp2l.meshes.subcells import is_simplex
 from dolfinx_hp2l.spaces.hp_space import degree_limit
-from dolfinx_hp2l.spaces.subcells import is_simplex
 
 # A cell whose error falls by less than this factor with each degree is better split.
 _SLOWEST_DECAY = 0.6
@@ -80,15 +80,15 @@ def choose(
     splittable = can_split(mesh) & (strategy != "p")
     if strategy == "h":
         return Plan(degrees, marked & splittable)
-    if estimate._details is None:
+    if estimate.details is None:
         raise ValueError(
             "Choosing degrees needs the error function. Put your indicators into an estimate that "
             'has it, by dataclasses.replace(estimate, cells=...), or use strategy="h".'
         )
-    expansion = estimate._details.expansion
+    expansion = estimate.details.expansion
     singular = _singular_vertices(mesh, expansion, splittable, marked)
     graded = singular.any(axis=1)
-    smooth = (expansion.decay < _SLOWEST_DECAY) & (estimate._details.hidden_share < 0.5)
+    smooth = (expansion.decay < _SLOWEST_DECAY) & (estimate.details.hidden_share < 0.5)
     raised = (
         marked & ~graded & (degrees < (max_degree or degree_limit(mesh))) & (smooth | ~splittable)
     )

@@ -14,9 +14,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_hp2l.adaptivity.refinement import Plan, can_split, can_transfer, refine
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.meshes.subcells import lattice_cells
 from dolfinx_hp2l.problems.definition import Define, Definition, Tags
 from dolfinx_hp2l.spaces.hp_space import HpSpace
-from dolfinx_hp2l.spaces.subcells import lattice_cells
 
 # Conditions are sampled this far inside a cell, so that a jump on its boundary does not count.
 _INSET = 1e-5

@@ -11,12 +11,12 @@ from dolfinx.fem.petsc import LinearProblem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from dolfinx_hp2l.adaptivity.enrichment import CellValues, Enrichment
+from dolfinx_hp2l.adaptivity.estimators.enrichment import CellValues, Enrichment
+from dolfinx_hp2l.adaptivity.estimators.form_parts import Flux
+from dolfinx_hp2l.adaptivity.estimators.global_problems import hierarchical_error, reference_error
+from dolfinx_hp2l.adaptivity.estimators.local_problems import neumann_error
+from dolfinx_hp2l.adaptivity.estimators.oscillation import squared_oscillation
 from dolfinx_hp2l.adaptivity.expansions import Expansion, expand_solution
-from dolfinx_hp2l.adaptivity.form_parts import Flux
-from dolfinx_hp2l.adaptivity.global_estimators import hierarchical_error, reference_error
-from dolfinx_hp2l.adaptivity.local_estimators import neumann_error
-from dolfinx_hp2l.adaptivity.oscillation import squared_oscillation
 from dolfinx_hp2l.adaptivity.plain_problem import plain_definition
 from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.problems.hp_problem import HpProblem
@@ -77,7 +77,7 @@ class Estimate:
     cells: NDArray[np.float64] = field(repr=False)
     norm: float
     norm_name: str = "energy"
-    _details: Details | None = field(default=None, repr=False)
+    details: Details | None = field(default=None, repr=False)
     total: float = field(init=False)
 
     def __post_init__(self) -> None:
@@ -172,7 +172,7 @@ def estimate(
     if flux is not None and method not in ("neumann", "laplace"):
         raise ValueError('flux is used only with the methods "neumann" and "laplace".')
     if isinstance(problem, HpProblem):
-        definition = problem._definition
+        definition = problem.definition
     elif isinstance(problem, LinearProblem):
         definition = plain_definition(problem)
         if problem.solver.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITERATING:

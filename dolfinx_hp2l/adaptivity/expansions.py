@@ -8,11 +8,11 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.adaptivity.cell_shapes import metrics, reference_stiffness
-from dolfinx_hp2l.spaces.cell_basis import lagrange
+from dolfinx_hp2l.meshes.cell_shapes import metrics, reference_stiffness
+from dolfinx_hp2l.meshes.reference_cell import lagrange
+from dolfinx_hp2l.meshes.subcells import is_simplex
 from dolfinx_hp2l.spaces.hp_nodes import Batch
 from dolfinx_hp2l.spaces.hp_space import HpSpace
-from dolfinx_hp2l.spaces.subcells import is_simplex
 
 # The decay is fitted to at most this many of the highest degrees.
 _FITTED = 4

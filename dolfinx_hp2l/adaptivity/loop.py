@@ -15,11 +15,11 @@ from dolfinx_hp2l.adaptivity import choice, data_checks, estimation, marking, re
 from dolfinx_hp2l.adaptivity.estimation import Estimate
 from dolfinx_hp2l.adaptivity.refinement import Plan, Refinement
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
+from dolfinx_hp2l.meshes.subcells import is_simplex
 from dolfinx_hp2l.problems.definition import Define, Tags, checked_tags
 from dolfinx_hp2l.problems.hp_problem import HpProblem
 from dolfinx_hp2l.spaces.hp_space import Degrees, HpSpace
-from dolfinx_hp2l.spaces.mesh_hierarchy import MeshHierarchy
-from dolfinx_hp2l.spaces.subcells import is_simplex
 
 # The error of the transferred solution is the last estimate. A solve cuts it by this factor.
 _REDUCTION = 1e-4
@@ -102,7 +102,7 @@ def _met(estimate: Estimate, history: list[Record], rtol: float, atol: float) ->
     """The reason for stopping that the estimates themselves give."""
     if estimate.total <= max(rtol * estimate.norm, atol):
         return "tolerance"
-    details = estimate._details
+    details = estimate.details
     # Rounding errors can add up to more than is usual, which shows as a lack of progress.
     stalled = len(history) > 3 and estimate.total > 0.9 * history[-4].estimate
     if details is None or estimate.total > details.round_off * (30 if stalled else 1):
@@ -254,7 +254,7 @@ def adaptive_steps(
             if hierarchy is not None:
                 hierarchy.append(outcome.space.mesh)
             if outcome.space.mesh is not space.mesh:
-                space._release()
+                space.release_spaces()
             space, tags, guess = outcome.space, outcome.tags, outcome.transfer(u)
 
     return steps(first_space, first_tags)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dolfinx_hp2l.adaptivity.estimation import Estimate
 from dolfinx_hp2l.adaptivity.expansions import dofs_per_degree
-from dolfinx_hp2l.adaptivity.quantiles import cuts
+from dolfinx_hp2l.parallel.quantiles import cuts
 
 # Cells this close to the threshold go with it, so that round-off does not break a symmetry.
 _TIE = 1e-3
@@ -17,7 +17,7 @@ _LEAST_SHARE = 0.01
 
 def own_squares(estimate: Estimate) -> NDArray[np.float64]:
     """The part of each cell's squared error that refining that cell can remove."""
-    details = estimate._details
+    details = estimate.details
     if details is None:
         return estimate.cells**2
     share = details.hidden_share + (1 - details.hidden_share) * details.expansion.own

@@ -13,13 +13,13 @@ from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import NDArray
 
+from dolfinx_hp2l.assembly.form_kernels import FormKernels
+from dolfinx_hp2l.assembly.subcell_kernels import SubcellKernels, can_subdivide
+from dolfinx_hp2l.meshes.entities import cell_entities
+from dolfinx_hp2l.meshes.reference_cell import entity_dims, lagrange
+from dolfinx_hp2l.parallel.ghosts import combine
 from dolfinx_hp2l.problems.definition import Definition
-from dolfinx_hp2l.problems.form_kernels import FormKernels
-from dolfinx_hp2l.problems.subcell_kernels import SubcellKernels, can_subdivide
-from dolfinx_hp2l.spaces.cell_basis import entity_dims, lagrange
-from dolfinx_hp2l.spaces.hp_nodes import cell_entities
 from dolfinx_hp2l.spaces.hp_space import HpSpace
-from dolfinx_hp2l.spaces.sharing import combine
 
 
 def _uniform_space(problem: LinearProblem) -> HpSpace:
@@ -39,7 +39,7 @@ def _forms_on(problem: LinearProblem, V: fem.FunctionSpace, tags: Any) -> tuple[
             return form
         return ufl.replace(form, {w: ufl.Argument(V, w.number()) for w in form.arguments()})
 
-    a, L = problem._ufl_forms
+    a, L = problem.ufl_forms
     return on_V(a), on_V(L), []
 
 
@@ -75,13 +75,13 @@ class PlainDefinition(Definition):
 
     def dirichlet(self, space: HpSpace) -> tuple[NDArray[np.bool_], NDArray[Any]]:
         """As `Definition.dirichlet`, for a space of one degree."""
-        nodes, entities = space._nodes, self._fixed_entities()
+        nodes, entities = space.numbering, self._fixed_entities()
         counts = np.zeros((nodes.num_local, space.block_size), dtype=np.int32)
         for batch in nodes.batches():
             for entity, own in enumerate(lagrange(nodes.cell_type, batch.degree).own):
                 np.add.at(counts, nodes.slots(batch)[:, own], entities[:, [entity]])
         combine(space.mesh.comm, space.index_map, counts, MPI.MAX)
-        return counts > 0, (counts > 0) * space._node_values(space.to_dofs(self._problem.u))
+        return counts > 0, (counts > 0) * space.node_values(space.to_dofs(self._problem.u))
 
 
 class CompiledDefinition(PlainDefinition):
@@ -127,7 +127,7 @@ class CompiledDefinition(PlainDefinition):
 
 def plain_definition(problem: LinearProblem) -> PlainDefinition:
     """The definition that suits what the problem has kept. Collective."""
-    forms = getattr(problem, "_ufl_forms", None)
+    forms = getattr(problem, "ufl_forms", None)
     if forms is not None and not any(isinstance(form, fem.Form) for form in forms):
         return PlainDefinition(problem)
     return CompiledDefinition(problem)

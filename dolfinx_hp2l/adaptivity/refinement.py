@@ -10,15 +10,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike, NDArray
 
-from dolfinx_hp2l.adaptivity.balance import balanced_ranks
-from dolfinx_hp2l.adaptivity.cell_shapes import around_vertices, cell_corners, edge_lengths
-from dolfinx_hp2l.adaptivity.remeshing import Descent, has_ghosts, split_edges
 from dolfinx_hp2l.errors import on_any_rank, raised_on_all_ranks
+from dolfinx_hp2l.meshes.balance import balanced_ranks
+from dolfinx_hp2l.meshes.cell_shapes import around_vertices, cell_corners, edge_lengths
+from dolfinx_hp2l.meshes.reference_cell import lagrange
+from dolfinx_hp2l.meshes.remeshing import Descent, has_ghosts, split_edges
+from dolfinx_hp2l.meshes.subcells import is_simplex
+from dolfinx_hp2l.parallel.ghosts import combine
 from dolfinx_hp2l.problems.definition import Tags, checked_tags
-from dolfinx_hp2l.spaces.cell_basis import lagrange
 from dolfinx_hp2l.spaces.hp_space import HpSpace, checked_degrees
-from dolfinx_hp2l.spaces.sharing import combine
-from dolfinx_hp2l.spaces.subcells import is_simplex
 
 # An edge is not halved once its length is this small a part of its coordinates, or this short.
 _RELATIVE_RESOLUTION, _ABSOLUTE_RESOLUTION = 2.0**-42, 1e-70
@@ -172,7 +172,7 @@ def refine(
         if on_any_rank(comm, (ranks != comm.rank).any()) or (ghosts and descent.mesh is not mesh):
             descent = descent.moved(ranks, ghosts)
     if descent.mesh is mesh:
-        return Refinement(space._with_degrees(degrees), old_tags, mesh, descent)
+        return Refinement(space.with_degrees(degrees), old_tags, mesh, descent)
     descent.mesh.name = mesh.name
     new_tags = {name: descent.carried(mesh, each) for name, each in old_tags.items()}
     new_space = HpSpace(descent.mesh, descent.inherited(degrees), space.shape)

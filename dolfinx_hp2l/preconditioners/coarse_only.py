@@ -2,10 +2,10 @@
 
 from petsc4py import PETSc
 
-from dolfinx_hp2l.blocks.matrix import Values
-from dolfinx_hp2l.preconditioners.coarse_solver import CoarseSolver, multigrid_pays
-from dolfinx_hp2l.preconditioners.coarse_space import TOP_DIMS
-from dolfinx_hp2l.preconditioners.matrix_facts import examine
+from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.facts import examine
+from dolfinx_hp2l.preconditioners.coarse.solver import CoarseSolver, multigrid_pays
+from dolfinx_hp2l.preconditioners.coarse.space import TOP_DIMS
 from dolfinx_hp2l.preconditioners.method import DIRECT, Context
 from dolfinx_hp2l.preconditioners.strategy import wants_multigrid
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from dolfinx_hp2l.blocks.matrix import Values
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.preconditioners.options import Settings
 from dolfinx_hp2l.spaces.decomposition import Decomposition
 

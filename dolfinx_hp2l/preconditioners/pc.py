@@ -9,18 +9,18 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l import compat
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.operators.facts import element_source, is_sparse
 from dolfinx_hp2l.preconditioners import strategy
+from dolfinx_hp2l.preconditioners.coarse.space import TOP_DIMS
 from dolfinx_hp2l.preconditioners.coarse_only import CoarseOnly, coarse_is_fine
-from dolfinx_hp2l.preconditioners.coarse_space import TOP_DIMS
-from dolfinx_hp2l.preconditioners.hierarchical_basis import (
+from dolfinx_hp2l.preconditioners.hierarchical.method import (
     ITERATIONS,
     HierarchicalBasis,
     read_choices,
 )
-from dolfinx_hp2l.preconditioners.matrix_facts import element_source, is_sparse
 from dolfinx_hp2l.preconditioners.method import Context, Method, logged
 from dolfinx_hp2l.preconditioners.options import Settings
-from dolfinx_hp2l.preconditioners.smoother import CENTRES
+from dolfinx_hp2l.preconditioners.smoothers.patches import CENTRES
 from dolfinx_hp2l.preconditioners.two_level import TwoLevel
 from dolfinx_hp2l.spaces.decomposition import Decomposition
 
@@ -163,7 +163,7 @@ class TwoLevelPC:
         assert self._method is not None
         return self._method
 
-    def _takes_elements(self, pc: PETSc.PC) -> bool:
+    def takes_elements(self, pc: PETSc.PC) -> bool:
         """Whether the next set-up will happen, and can do without an assembled matrix."""
         name = self._read_options(pc.getOptionsPrefix())
         return METHODS[name] is TwoLevel and not compat.reuses_preconditioner(pc)

@@ -6,13 +6,13 @@ import numpy as np
 
 from dolfinx_hp2l import compat
 from dolfinx_hp2l.errors import on_any_rank
-from dolfinx_hp2l.preconditioners.block_operator import BlockOperator
-from dolfinx_hp2l.preconditioners.coarse_solver import COMPLEX, multigrid_pays
-from dolfinx_hp2l.preconditioners.coarse_space import ALL_DOFS, TOP_DIMS, CoarseSpace
-from dolfinx_hp2l.preconditioners.matrix_facts import MatrixFacts
+from dolfinx_hp2l.operators.block_operator import BlockOperator
+from dolfinx_hp2l.operators.facts import MatrixFacts
+from dolfinx_hp2l.preconditioners.coarse.solver import COMPLEX, multigrid_pays
+from dolfinx_hp2l.preconditioners.coarse.space import ALL_DOFS, TOP_DIMS, CoarseSpace
 from dolfinx_hp2l.preconditioners.memory import free_memory
 from dolfinx_hp2l.preconditioners.method import DIRECT, FAST, ROBUST, Context
-from dolfinx_hp2l.preconditioners.smoother import CENTRES, Smoother, make_patches
+from dolfinx_hp2l.preconditioners.smoothers.patches import CENTRES, Smoother, make_patches
 
 # Less than this is not worth asking the machine about.
 _SMALL_MEMORY = 2**26

@@ -3,18 +3,18 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_hp2l.blocks.matrix import Values
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.block_operator import BlockOperator
+from dolfinx_hp2l.operators.facts import MatrixFacts
 from dolfinx_hp2l.preconditioners import strategy
-from dolfinx_hp2l.preconditioners.block_operator import BlockOperator
-from dolfinx_hp2l.preconditioners.block_sweeps import BlockSweeps
-from dolfinx_hp2l.preconditioners.coarse_solver import CoarseSolver
-from dolfinx_hp2l.preconditioners.coarse_space import ALL_DOFS, TOP_DIMS, CoarseSpace
-from dolfinx_hp2l.preconditioners.hierarchical_basis import ITERATIONS, HierarchicalCoarseSolver
-from dolfinx_hp2l.preconditioners.matrix_facts import MatrixFacts
+from dolfinx_hp2l.preconditioners.coarse.null_spaces import attach_slow_modes, rows_to_pin
+from dolfinx_hp2l.preconditioners.coarse.solver import CoarseSolver
+from dolfinx_hp2l.preconditioners.coarse.space import ALL_DOFS, TOP_DIMS, CoarseSpace
+from dolfinx_hp2l.preconditioners.hierarchical.method import ITERATIONS, HierarchicalCoarseSolver
 from dolfinx_hp2l.preconditioners.method import Context, logged
-from dolfinx_hp2l.preconditioners.null_spaces import attach_slow_modes, rows_to_pin
-from dolfinx_hp2l.preconditioners.smoother import Smoother
+from dolfinx_hp2l.preconditioners.smoothers.blocks import BlockSweeps
+from dolfinx_hp2l.preconditioners.smoothers.patches import Smoother
 
 
 class TwoLevel:

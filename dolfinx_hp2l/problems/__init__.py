@@ -1,1 +1,1 @@
-"""From forms to solutions: assembly and the set-up of solvers."""
+"""`attach`, and the problem classes."""

@@ -9,8 +9,8 @@ from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from petsc4py import PETSc
 
 from dolfinx_hp2l import compat
-from dolfinx_hp2l.preconditioners.composite_step import CompositeStepBiCG, CompositeStepCG
-from dolfinx_hp2l.preconditioners.krylov import AutomaticKrylov, neglects_small_rows
+from dolfinx_hp2l.krylov.automatic import AutomaticKrylov, neglects_small_rows
+from dolfinx_hp2l.krylov.composite_step import CompositeStepBiCG, CompositeStepCG
 from dolfinx_hp2l.preconditioners.pc import TwoLevelPC
 from dolfinx_hp2l.problems.solving import raise_at_iteration_limit, solve_or_explain
 from dolfinx_hp2l.spaces.lagrange import decomposition_of

@@ -11,9 +11,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.problems.form_kernels import SCALAR, FormKernels
+from dolfinx_hp2l.assembly.form_kernels import SCALAR, FormKernels
+from dolfinx_hp2l.parallel.ghosts import combine
 from dolfinx_hp2l.spaces.hp_space import HpSpace
-from dolfinx_hp2l.spaces.sharing import combine
 
 Tags = Mapping[str, MeshTags]
 Define = Callable[[fem.FunctionSpace, dict[str, MeshTags]], tuple[Any, Any, Any]]
@@ -148,7 +148,7 @@ class Definition:
     def forms(self, degree: int) -> Forms:
         """The problem on the plain space of this degree."""
         if degree not in self._forms:
-            V = self.space._plain(degree)
+            V = self.space.uniform_space(degree)
             result = self._define(V, dict(self.tags))
             if not isinstance(result, tuple | list) or len(result) != 3:
                 raise TypeError("define must return (a, L, bcs); bcs may be an empty list.")
@@ -178,7 +178,7 @@ class Definition:
 
     def compile(self, build: Callable[[fem.FunctionSpace], ufl.Form], degree: int) -> Any:
         """The kernels of the bilinear form `build(V)` on the plain space of this degree."""
-        V = self.space._plain(degree)
+        V = self.space.uniform_space(degree)
         return FormKernels.compile(build(V), V.mesh, (V.element.space_dimension,) * 2, self.options)
 
     def sampled_load(self, degree: int) -> tuple[FormKernels, Any]:
@@ -192,8 +192,8 @@ class Definition:
     def dirichlet(self, space: HpSpace) -> tuple[NDArray[np.bool_], NDArray[Any]]:
         """Which components (columns) of which nodes (rows) are fixed, and at what values."""
         size = space.block_size
-        counts_and_sums = np.zeros((space._nodes.num_local, 2, size), dtype=SCALAR)
-        for degree, nodes in space._nodes.from_plain.items():
+        counts_and_sums = np.zeros((space.numbering.num_local, 2, size), dtype=SCALAR)
+        for degree, nodes in space.numbering.from_plain.items():
             # Untouched zeros take no memory.
             plain = np.zeros(len(nodes) * size, dtype=SCALAR)
             for bc in self.forms(degree).bcs:

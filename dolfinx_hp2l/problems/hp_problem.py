@@ -9,14 +9,14 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from dolfinx_hp2l.assembly import hp_assembly
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
 from dolfinx_hp2l.preconditioners.options import scoped_options
-from dolfinx_hp2l.problems import hp_assembly
 from dolfinx_hp2l.problems.attach import own_solve
 from dolfinx_hp2l.problems.definition import Define, Definition, Tags
 from dolfinx_hp2l.problems.solving import raise_at_iteration_limit, solve_or_explain
 from dolfinx_hp2l.spaces.hp_space import HpSpace
-from dolfinx_hp2l.spaces.mesh_hierarchy import MeshHierarchy
 
 _RTOL = 1e-10
 
@@ -137,8 +137,8 @@ class HpProblem(HpSystem):
         if not petsc_options_prefix:
             raise ValueError("petsc_options_prefix must not be empty.")
         options = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self._definition = Definition(space, define, tags, options)
-        kernels = {p: self._definition.kernels(p) for p in space._nodes.degrees_in_use}
+        self.definition = Definition(space, define, tags, options)
+        kernels = {p: self.definition.kernels(p) for p in space.numbering.degrees_in_use}
         super().__init__(space, *({p: pair[i] for p, pair in kernels.items()} for i in (0, 1)))
         self._create_solver(petsc_options_prefix, petsc_options, hierarchy)
         self._u: fem.Function | None = None
@@ -155,7 +155,7 @@ class HpProblem(HpSystem):
 
         `space.to_function(x)` turns the solution of A x = b into a Function.
         """
-        fixed, values = self._definition.dirichlet(self.space)
+        fixed, values = self.definition.dirichlet(self.space)
         self._assemble(fixed, values)
         self.b.array[:] += values[: self.space.index_map.size_local].ravel()
         # New handles, which stay valid after the problem has freed its own.
@@ -175,7 +175,7 @@ class HpProblem(HpSystem):
             ConvergenceError: If the solver fails.
         """
         owned = self.space.index_map.size_local
-        fixed, values = self._definition.dirichlet(self.space)
+        fixed, values = self.definition.dirichlet(self.space)
         self._assemble(fixed, values)
         # Dirichlet values stay out of the solve, so that their scale cannot sway its tolerance.
         is_fixed, start = fixed[:owned].ravel(), values[:owned].ravel()

@@ -12,10 +12,10 @@ import ufl
 from dolfinx import fem, jit
 from petsc4py import PETSc
 
+from dolfinx_hp2l.assembly.element_matrix import ElementMatrix
+from dolfinx_hp2l.assembly.form_kernels import FormKernels
+from dolfinx_hp2l.assembly.quadrature_form import QuadratureForm, pays
 from dolfinx_hp2l.problems.attach import guarded_solve, own_solve, space_of
-from dolfinx_hp2l.problems.element_matrix import ElementMatrix
-from dolfinx_hp2l.problems.form_kernels import FormKernels
-from dolfinx_hp2l.problems.quadrature_form import QuadratureForm, pays
 
 _FLAGS = "cffi_extra_compile_args"
 
@@ -75,7 +75,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        self._ufl_forms = (a, L)
+        self.ufl_forms = (a, L)
         self._form: fem.Form | None = None
         self._unassembled = self._assembled = PETSc.Mat()
         self._solved = False
@@ -149,7 +149,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
             bool(self._unassembled)
             and self.solver.getOperators() == (self._unassembled, self._unassembled)
             and pc.getType() == PETSc.PC.Type.PYTHON
-            and getattr(pc.getPythonContext(), "_takes_elements", lambda _: False)(pc)
+            and getattr(pc.getPythonContext(), "takes_elements", lambda _: False)(pc)
         )
 
     def solve(self) -> Any:

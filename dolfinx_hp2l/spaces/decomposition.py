@@ -12,8 +12,8 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from dolfinx_hp2l import compat
-from dolfinx_hp2l.blocks.compiled import kernel
-from dolfinx_hp2l.blocks.graph import Indices, Lists, starts_from
+from dolfinx_hp2l.kernels.compiled import kernel
+from dolfinx_hp2l.kernels.graph import Indices, Lists, starts_from
 from dolfinx_hp2l.spaces.hierarchical import ReferenceEntity, reference_entities
 
 _BITS = 10

@@ -11,8 +11,10 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.compat import ghosted_index_map
-from dolfinx_hp2l.spaces.cell_basis import entity_dims, expand, interpolation, lagrange
-from dolfinx_hp2l.spaces.sharing import combine, owning_ranks, with_ghosts
+from dolfinx_hp2l.meshes.entities import cell_entities, over_touching_cells
+from dolfinx_hp2l.meshes.reference_cell import entity_dims, interpolation, lagrange
+from dolfinx_hp2l.parallel.ghosts import owning_ranks, with_ghosts
+from dolfinx_hp2l.spaces.cell_basis import expand
 
 # Dense element matrices are made for this many entries at a time.
 _BATCH_ENTRIES = 1 << 18
@@ -23,35 +25,6 @@ class Batch(NamedTuple):
 
     degree: int
     cells: NDArray[np.int32]
-
-
-def cell_entities(mesh: Mesh, dim: int) -> NDArray[np.int32]:
-    """The entities of dimension `dim` of each owned and ghost cell. Collective."""
-    topology = mesh.topology
-    if dim == topology.dim:
-        cells = topology.index_map(dim)
-        return np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)[:, None]
-    topology.create_entities(dim)
-    topology.create_connectivity(topology.dim, dim)
-    per_cell = np.count_nonzero(entity_dims(mesh.basix_cell()) == dim)
-    return topology.connectivity(topology.dim, dim).array.reshape(-1, per_cell)
-
-
-def over_touching_cells(mesh: Mesh, dim: int, values: NDArray[Any], op: MPI.Op) -> NDArray[Any]:
-    """For each entity, the least or greatest (`op`) of the `values` of its owned cells.
-
-    Collective; cells on other ranks count. `values` has a row per owned cell, which holds one
-    value or one for each of the cell's entities.
-    """
-    entities = cell_entities(mesh, dim)[: len(values)]
-    index_map = mesh.topology.index_map(dim)
-    limits = np.iinfo(values.dtype) if values.dtype.kind == "i" else np.finfo(values.dtype)
-    ufunc, start = (np.minimum, limits.max) if op == MPI.MIN else (np.maximum, limits.min)
-    result = np.full(index_map.size_local + index_map.num_ghosts, start, dtype=values.dtype)
-    per_entity = np.broadcast_to(values if values.ndim == 2 else values[:, None], entities.shape)
-    ufunc.at(result, entities.ravel(), per_entity.ravel())
-    combine(mesh.comm, index_map, result, op)
-    return result
 
 
 class HpNodes:

@@ -15,10 +15,10 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.compat import prepare_interpolation
 from dolfinx_hp2l.errors import raised_on_all_ranks
-from dolfinx_hp2l.spaces.cell_basis import interpolation, ufl_lagrange
+from dolfinx_hp2l.meshes.reference_cell import interpolation, ufl_lagrange
+from dolfinx_hp2l.parallel.ghosts import with_ghosts
 from dolfinx_hp2l.spaces.decomposition import Decomposition, DegreePart, decompose
 from dolfinx_hp2l.spaces.hp_nodes import HpNodes
-from dolfinx_hp2l.spaces.sharing import with_ghosts
 
 Degrees = int | ArrayLike | Callable[[NDArray[np.float64]], ArrayLike]
 
@@ -104,34 +104,37 @@ class HpSpace:
         self.mesh, self.degrees, self.shape = mesh, degrees, shape
         self.degrees.flags.writeable = False
         self._plain_spaces = plain_spaces
-        self._nodes = HpNodes(mesh, degrees, self._plain)
+        self.numbering = HpNodes(mesh, degrees, self.uniform_space)
 
-    def _with_degrees(self, degrees: NDArray[np.int32]) -> "HpSpace":
+    def with_degrees(self, degrees: NDArray[np.int32]) -> "HpSpace":
         """A space that shares this one's plain spaces, and may exceed the limit on degrees."""
         other = object.__new__(HpSpace)
         other._build(self.mesh, degrees.astype(np.int32), self.shape, self._plain_spaces)
         return other
 
-    def _plain(self, degree: int) -> fem.FunctionSpace:
+    def uniform_space(self, degree: int) -> fem.FunctionSpace:
         """The plain space of a degree on the whole mesh. Collective when first asked for."""
         if degree not in self._plain_spaces:
             element = ufl_lagrange(self.mesh.basix_cell(), degree, self.shape)
             self._plain_spaces[degree] = fem.functionspace(self.mesh, element)
         return self._plain_spaces[degree]
 
-    def _release(self) -> None:
+    def release_spaces(self) -> None:
         """Forget the plain spaces, each of which holds communicators; they can be made again."""
         self._plain_spaces.clear()
 
     @cached_property
-    def _decomposition(self) -> Decomposition:
-        parts = [DegreePart(self._plain(q), nodes) for q, nodes in self._nodes.from_plain.items()]
+    def decomposition(self) -> Decomposition:
+        parts = [
+            DegreePart(self.uniform_space(q), nodes)
+            for q, nodes in self.numbering.from_plain.items()
+        ]
         return decompose(self.index_map, parts)
 
     @property
     def index_map(self) -> IndexMap:
         """The distribution of the nodes. Node i has the dofs from `i * block_size`."""
-        return self._nodes.index_map
+        return self.numbering.index_map
 
     @property
     def block_size(self) -> int:
@@ -146,12 +149,12 @@ class HpSpace:
     @property
     def min_degree(self) -> int:
         """The least degree on any rank."""
-        return self._nodes.degrees_in_use[0]
+        return self.numbering.degrees_in_use[0]
 
     @property
     def max_degree(self) -> int:
         """The greatest degree on any rank."""
-        return self._nodes.degrees_in_use[-1]
+        return self.numbering.degrees_in_use[-1]
 
     def __repr__(self) -> str:
         return f"<HpSpace of degrees {self.min_degree} to {self.max_degree}, {self.num_dofs} dofs>"
@@ -159,7 +162,7 @@ class HpSpace:
     def degree_function(self) -> fem.Function:
         """The degrees as a piecewise-constant Function, for forms and for output."""
         function = fem.Function(fem.functionspace(self.mesh, ("DG", 0)), name="degree")
-        function.x.array[function.function_space.dofmap.list[:, 0]] = self._nodes.cell_degrees
+        function.x.array[function.function_space.dofmap.list[:, 0]] = self.numbering.cell_degrees
         return function
 
     def to_function(
@@ -174,14 +177,14 @@ class HpSpace:
         Returns:
             A Function in the Lagrange space of degree `max_degree`.
         """
-        values = self._node_values(dofs)
+        values = self.node_values(dofs)
         if out is None:
             dtype = np.result_type(values, PETSc.ScalarType)
-            out = fem.Function(self._plain(self.max_degree), name="u", dtype=dtype)
+            out = fem.Function(self.uniform_space(self.max_degree), name="u", dtype=dtype)
         rows, dofmap = out.x.array.reshape(-1, self.block_size), out.function_space.dofmap.list
-        for batch in self._nodes.batches(ghosts=True):
+        for batch in self.numbering.batches(ghosts=True):
             matrix = interpolation(self.mesh.basix_cell(), batch.degree, self.max_degree)
-            local = self._nodes.cell_values(batch, values)
+            local = self.numbering.cell_values(batch, values)
             for component in range(self.block_size):
                 rows[:, component][dofmap[batch.cells]] = local[:, :, component] @ matrix.T
         out.x.scatter_forward()
@@ -206,13 +209,13 @@ class HpSpace:
                 "constant or a function of the coordinates."
             )
         prepare_interpolation(self.mesh)
-        values = np.zeros((self._nodes.num_local, self.block_size), dtype=PETSc.ScalarType)
-        for degree, nodes in self._nodes.from_plain.items():
-            V, source = self._plain(degree), f
+        values = np.zeros((self.numbering.num_local, self.block_size), dtype=PETSc.ScalarType)
+        for degree, nodes in self.numbering.from_plain.items():
+            V, source = self.uniform_space(degree), f
             if is_ufl and not isinstance(f, fem.Function):
                 points = V.element.interpolation_points
                 source = fem.Expression(f, points, comm=self.mesh.comm, dtype=PETSc.ScalarType)
-            cells = np.flatnonzero((self._nodes.entity_degrees == degree).any(axis=1))
+            cells = np.flatnonzero((self.numbering.entity_degrees == degree).any(axis=1))
             part = fem.Function(V)
             with raised_on_all_ranks(self.mesh.comm):
                 if len(cells):
@@ -230,7 +233,7 @@ class HpSpace:
         """
         return self.to_function(self.to_dofs(f))
 
-    def _node_values(self, dofs: PETSc.Vec | NDArray[Any]) -> NDArray[Any]:
+    def node_values(self, dofs: PETSc.Vec | NDArray[Any]) -> NDArray[Any]:
         """From the owned dofs to a row for each owned and ghost node."""
         owned = dofs.array_r if isinstance(dofs, PETSc.Vec) else np.asarray(dofs)
         expected = self.index_map.size_local * self.block_size

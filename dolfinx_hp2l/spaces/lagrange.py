@@ -34,8 +34,8 @@ def _check_element(V: FunctionSpace) -> None:
 
 def decomposition_of(space: Any) -> Decomposition:
     """The blocks of a Lagrange space, of a field of a mixed space, or of an HpSpace. Collective."""
-    if hasattr(space, "_decomposition"):
-        return space._decomposition
+    if hasattr(space, "decomposition"):
+        return space.decomposition
     if not isinstance(space, FunctionSpace):
         raise TypeError(
             f"The space must be a dolfinx FunctionSpace or an HpSpace, not {type(space).__name__}."

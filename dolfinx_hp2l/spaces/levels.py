@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.meshes.hierarchy import Ancestry, MeshHierarchy
+from dolfinx_hp2l.parallel.ghosts import global_indices
+from dolfinx_hp2l.parallel.routing import fetch, look_up, send_to_owners
 from dolfinx_hp2l.spaces.decomposition import Decomposition
-from dolfinx_hp2l.spaces.directory import send_to_owners
-from dolfinx_hp2l.spaces.mesh_hierarchy import Ancestry, MeshHierarchy, look_up
-from dolfinx_hp2l.spaces.sharing import fetch, global_indices
 
 
 class Levels(NamedTuple):

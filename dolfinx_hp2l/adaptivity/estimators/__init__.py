@@ -1,0 +1,1 @@
+"""Error functions from a problem posed again at higher degrees."""

@@ -1,0 +1,1 @@
+"""Element matrices from forms, at a uniform or a variable degree."""

@@ -1,0 +1,168 @@
+"""The Galerkin product of a block matrix with a sparse prolongation, by halves.
+
+With W(A) = P' (D / 2 + U), the Galerkin matrix is W(A) P plus the transpose of W(A') P. W is much
+sparser than A, and also gives the coarse residual and the effect of a coarse correction.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_hp2l.kernels.compiled import kernel
+from dolfinx_hp2l.kernels.graph import Indices
+from dolfinx_hp2l.kernels.matrix import LEAD, BlockMatrix, Values, add_outer_tile, row_base
+from dolfinx_hp2l.kernels.simd import LANES, advanced, clear
+from dolfinx_hp2l.kernels.sparse import Sparse
+
+
+class Half(NamedTuple):
+    """W and W P, over the rows of a matrix that `Pt`, the transpose of P, lists."""
+
+    W: Sparse
+    WP: Sparse
+
+    def twin(self) -> "Half":
+        """The same nonzeros, with values of their own."""
+        return Half(*(M._replace(values=np.empty_like(M.values)) for M in self))
+
+
+def allocate_half(A: BlockMatrix, block_of: Indices, P: Sparse, Pt: Sparse) -> Half:
+    """The nonzeros, which values do not shape, for `compute_half` to fill."""
+    size, capacity = len(Pt.starts) - 1, 8 * len(Pt.columns) + 1
+    starts = np.zeros((2, size + 1), dtype=np.int32)
+    while True:
+        # Untouched memory costs nothing, so the capacity is generous.
+        columns = [np.empty(capacity, dtype=np.int32) for _ in starts]
+        seen, listed = np.full((2, len(A.widths) + 1), -1, dtype=np.int32)
+        marks = (seen, listed, np.full(size, -1, dtype=np.int32))
+        if _find_nonzeros(A, block_of, P, Pt, *marks, *starts, *columns):
+            break
+        capacity *= 8
+    dtype = A.upper.dtype
+    pairs = zip(starts, columns, strict=True)
+    return Half(*(Sparse(at, each[: at[-1]], np.empty(at[-1], dtype)) for at, each in pairs))
+
+
+@kernel
+def _find_nonzeros(
+    A: BlockMatrix,
+    block_of: Indices,
+    P: Sparse,
+    Pt: Sparse,
+    seen: Indices,
+    listed: Indices,
+    coarse_seen: Indices,
+    fine_starts: Indices,
+    coarse_starts: Indices,
+    fine_columns: Indices,
+    coarse_columns: Indices,
+) -> bool:
+    fine_end = coarse_end = np.intp(0)
+    for coarse in range(len(coarse_seen)):
+        count, block = np.intp(0), np.intp(-1)
+        for fine in Pt.columns[Pt.starts[coarse] : Pt.starts[coarse + 1]]:
+            previous, block = block, np.intp(block_of[np.uint32(fine)])
+            j, other = np.intp(A.graph_starts[np.uint64(block)]), np.uint32(block)
+            while block != previous:
+                listed[np.uint64(count)] = other
+                count, seen[other] = count + (seen[other] != coarse), coarse
+                if j == A.graph_starts[np.uint64(block + 1)]:
+                    break
+                j, other = advanced(j, 1), np.uint32(A.neighbours[np.uint64(j)])
+        for each in listed[:count]:
+            row, end = np.intp(A.offsets[np.uint32(each)]), np.intp(A.offsets[np.uint32(each + 1)])
+            k, last = np.intp(P.starts[np.uint64(row)]), P.starts[np.uint64(end)]
+            if max(fine_end + end - row, coarse_end + last - k) >= len(fine_columns):
+                return False
+            while row < end:
+                fine_columns[np.uint64(fine_end)] = row
+                fine_end, row = fine_end + 1, advanced(row, 1)
+            while k < last:
+                column = np.uint32(P.columns[np.uint64(k)])
+                coarse_columns[np.uint64(coarse_end)] = column
+                coarse_end += coarse_seen[column] != coarse
+                coarse_seen[column], k = coarse, advanced(k, 1)
+        fine_starts[coarse + 1], coarse_starts[coarse + 1] = fine_end, coarse_end
+    return True
+
+
+def compute_half(
+    A: BlockMatrix,
+    block_of: Indices,
+    P: Sparse,
+    Pt: Sparse,
+    half: Half,
+    first_copy: int,
+    outer: bool,
+) -> None:
+    """Fill `half` from the values of `A`.
+
+    In W P the columns of W from `first_copy` on count half, as another rank adds the same. If
+    `outer`, W itself leaves out the diagonal blocks of `A`.
+    """
+    rows = (A.vector(), A.vector(), np.zeros(len(Pt.starts) - 1, dtype=A.upper.dtype))
+    _compute_half(A.transposed(), block_of, P, Pt, half, int(first_copy), outer, *rows)
+
+
+@kernel
+def _compute_half(
+    At: BlockMatrix,
+    block_of: Indices,
+    P: Sparse,
+    Pt: Sparse,
+    half: Half,
+    first_copy: int,
+    outer: bool,
+    outer_row: Values,
+    inner_row: Values,
+    coarse_row: Values,
+) -> None:
+    weights, W, WP = At.scratch, half.W, half.WP
+    for coarse in range(len(coarse_row)):
+        k, end = np.intp(Pt.starts[coarse]), Pt.starts[coarse + 1]
+        while k < end:
+            block = np.intp(block_of[np.uint32(Pt.columns[np.uint64(k)])])
+            first = np.intp(At.offsets[np.uint64(block)])
+            size = At.offsets[np.uint64(block + 1)] - first
+            clear(weights, np.intp(0), size)
+            while k < end and Pt.columns[np.uint64(k)] < first + size:
+                fine, weight = np.uint32(Pt.columns[np.uint64(k)]), Pt.values[np.uint64(k)]
+                i = np.intp(fine) - first
+                weights[np.uint64(i)] = weight
+                inner_row[fine] += 0.5 * weight * At.diagonal[fine]
+                base, c = row_base(At, block, i), i + 1
+                while c < size:
+                    inner_row[np.uint64(first + c)] += weight * At.lower[np.uint64(base + c)]
+                    c = advanced(c, 1)
+                k = advanced(k, 1)
+            i, coming = np.intp(0), At.panel_starts[np.uint64(block)] + LEAD
+            while i < size:
+                coming = add_outer_tile(
+                    At,
+                    (block, i, At.widths[np.uint64(block)]),
+                    weights,
+                    i,
+                    1.0,
+                    outer_row,
+                    coming,
+                    np.intp(LANES),
+                )
+                i = advanced(i, LANES)
+
+        k = np.intp(W.starts[coarse])
+        while k < W.starts[coarse + 1]:
+            fine = np.uint32(W.columns[np.uint64(k)])
+            value = outer_row[fine] + inner_row[fine]
+            W.values[np.uint64(k)] = outer_row[fine] if outer else value
+            outer_row[fine] = inner_row[fine] = 0
+            value *= 0.5 if fine >= first_copy else 1.0
+            j, last = np.intp(P.starts[fine]), P.starts[np.uint32(fine + 1)]
+            while j < last:
+                coarse_row[np.uint32(P.columns[np.uint64(j)])] += value * P.values[np.uint64(j)]
+                j = advanced(j, 1)
+            k = advanced(k, 1)
+        k = np.intp(WP.starts[coarse])
+        while k < WP.starts[coarse + 1]:
+            column = np.uint32(WP.columns[np.uint64(k)])
+            WP.values[np.uint64(k)], coarse_row[column] = coarse_row[column], 0
+            k = advanced(k, 1)

@@ -1,0 +1,88 @@
+"""Compressed sparse rows, for prolongations and their products."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_hp2l.kernels.compiled import inlined, kernel
+from dolfinx_hp2l.kernels.graph import Indices
+from dolfinx_hp2l.kernels.matrix import LEAD, Values
+from dolfinx_hp2l.kernels.simd import advanced, prefetch
+
+
+class Sparse(NamedTuple):
+    """Compressed sparse rows."""
+
+    starts: Indices
+    columns: Indices
+    values: Values
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held."""
+        return sum(array.nbytes for array in self)
+
+
+def transpose_rows(P: Sparse, rows: slice, num_columns: int) -> Sparse:
+    """The transpose of some rows of `P`. They keep their numbers."""
+    count = P.starts[rows.stop] - P.starts[rows.start]
+    values = np.empty(count, P.values.dtype)
+    Pt = Sparse(np.zeros(num_columns + 2, np.int32), np.empty(count, np.int32), values)
+    _transpose_rows(P, int(rows.start), int(rows.stop), Pt)
+    return Pt._replace(starts=Pt.starts[:-1])
+
+
+@kernel
+def _transpose_rows(P: Sparse, first: int, end: int, Pt: Sparse) -> None:
+    for k in range(P.starts[first], P.starts[end]):
+        Pt.starts[P.columns[k] + 2] += 1
+    for i in range(2, len(Pt.starts)):
+        Pt.starts[i] += Pt.starts[i - 1]
+    for row in range(first, end):
+        for k in range(P.starts[row], P.starts[row + 1]):
+            place = Pt.starts[P.columns[k] + 1]
+            Pt.columns[place], Pt.values[place] = row, P.values[k]
+            Pt.starts[P.columns[k] + 1] = place + 1
+
+
+@inlined
+def _term(M: Sparse, k: int, x: Values) -> Any:
+    return M.values[np.uint64(k)] * x[np.uint32(M.columns[np.uint64(k)])]
+
+
+@kernel
+def add_product(M: Sparse, factor: float, x: Values, y: Values) -> None:
+    """`y += factor M x`."""
+    for row in range(len(M.starts) - 1):
+        total, k, end = y.dtype.type(0), np.intp(M.starts[row]), M.starts[row + 1]
+        # Four terms at a time, so that they do not wait for the total.
+        while k + 4 <= end:
+            prefetch(M.values, k + LEAD)
+            prefetch(M.columns, k + LEAD)
+            total += _term(M, k, x) + _term(M, k + 1, x) + _term(M, k + 2, x) + _term(M, k + 3, x)
+            k = advanced(k, 4)
+        while k < end:
+            total += _term(M, k, x)
+            k = advanced(k, 1)
+        y[row] += factor * total
+
+
+@inlined
+def _add_term(M: Sparse, k: int, value: complex, y: Values) -> None:
+    y[np.uint32(M.columns[np.uint64(k)])] += M.values[np.uint64(k)] * value
+
+
+@kernel
+def add_transposed_product(M: Sparse, factor: float, x: Values, y: Values) -> None:
+    """`y += factor M' x`."""
+    for row in range(len(M.starts) - 1):
+        value, k, end = factor * x[row], np.intp(M.starts[row]), M.starts[row + 1]
+        while k + 4 <= end:
+            prefetch(M.values, k + LEAD)
+            prefetch(M.columns, k + LEAD)
+            for j in range(4):
+                _add_term(M, k + j, value, y)
+            k = advanced(k, 4)
+        while k < end:
+            _add_term(M, k, value, y)
+            k = advanced(k, 1)

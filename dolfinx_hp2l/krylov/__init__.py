@@ -1,0 +1,1 @@
+"""The automatic Krylov solver, and the composite-step methods."""

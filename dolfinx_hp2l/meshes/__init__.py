@@ -1,0 +1,1 @@
+"""Reference cells, refinement, hierarchies and load balance."""

@@ -1,0 +1,1 @@
+"""The distributed block matrix: its layout, loading, condensation and properties."""

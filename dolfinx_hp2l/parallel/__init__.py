@@ -1,0 +1,1 @@
+"""Messages between ranks: one way to route rows, and one to exchange ghosts."""

@@ -1,0 +1,1 @@
+"""Coarse spaces, their matrices and their solvers."""

@@ -1,0 +1,1 @@
+"""Gauss-Seidel sweeps over blocks and patches."""
