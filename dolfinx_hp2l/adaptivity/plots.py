@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.compat import geometry_dofmap
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from dolfinx_hp2l.meshes.entities import cell_entities
 from dolfinx_hp2l.spaces.hp_space import HpSpace
 

@@ -15,7 +15,8 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.forms import facet_permutations, packed_coefficients, prepare_interpolation
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.compiled import kernel
 
@@ -186,7 +187,7 @@ class FormKernels:
         if on_any_rank(mesh.comm, on_ghosts):
             raise NotImplementedError("subdomain_data lists ghost cells; list owned cells only.")
         if coefficients or "interior_facet" in data:
-            compat.prepare_interpolation(mesh)
+            prepare_interpolation(mesh)
         return cls(mesh, shape, integrals, coefficients, constants, module)
 
     @classmethod
@@ -198,7 +199,7 @@ class FormKernels:
         integrals = _integrals(
             form.ufcx_form, form.module.ffi, lambda kind, index, id: built.domains(kind, index)
         )
-        compat.prepare_interpolation(mesh)
+        prepare_interpolation(mesh)
         return cls(mesh, shape, integrals, built.coefficients, built.constants, form.module)
 
     @property
@@ -238,13 +239,11 @@ class FormKernels:
         if not self.coefficients:
             return []
         cells = integral.cells.ravel()
-        return compat.packed_coefficients(
-            self.mesh, list(self.coefficients), integral.active, cells
-        )
+        return packed_coefficients(self.mesh, list(self.coefficients), integral.active, cells)
 
     def coordinates(self, integral: Integral) -> NDArray[np.float64]:
         """The geometry nodes of the cells of each entity, of shape (cells, nodes, 3)."""
-        return self.mesh.geometry.x[compat.geometry_dofmap(self.mesh)[integral.cells.ravel()]]
+        return self.mesh.geometry.x[geometry_dofmap(self.mesh)[integral.cells.ravel()]]
 
     def call(
         self,
@@ -258,7 +257,7 @@ class FormKernels:
         count = len(rows)
         permutations = np.zeros((count, 2), dtype=np.uint8)
         if integral.kind == IntegralType.interior_facet:
-            permutations = compat.facet_permutations(self.mesh)[integral.cells, integral.local]
+            permutations = facet_permutations(self.mesh)[integral.cells, integral.local]
         nothing = np.empty((count, 0), dtype=SCALAR)
         arrays = [
             np.hstack([nothing, *(each.reshape(count, -1) for each in values)]),

@@ -9,16 +9,16 @@ import numpy as np
 from dolfinx.fem import FunctionSpace, IntegralType
 from numpy.typing import NDArray
 
-from dolfinx_hp2l import compat
 from dolfinx_hp2l.assembly.form_kernels import SCALAR, FormKernels, Integral, entity_dim
 from dolfinx_hp2l.assembly.hp_assembly import in_bases
+from dolfinx_hp2l.compat.forms import basix_element_of
 from dolfinx_hp2l.meshes.reference_cell import lagrange
 from dolfinx_hp2l.meshes.subcells import containing_entities, lattice_cells, restriction
 
 
 def can_subdivide(kernels: FormKernels) -> bool:
     """Whether all coefficients can be evaluated anywhere in a cell."""
-    return all(compat.basix_element_of(each) is not None for each in kernels.coefficients)
+    return all(basix_element_of(each) is not None for each in kernels.coefficients)
 
 
 def on_subcells(
@@ -30,7 +30,7 @@ def on_subcells(
         yield basix.geometry(cell), kernels.on_cells(cells)
         return
     geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    elements = [compat.basix_element_of(each) for each in kernels.coefficients]
+    elements = [basix_element_of(each) for each in kernels.coefficients]
     packed = []
     for integral in kernels.integrals:
         if integral.kind != IntegralType.interior_facet:

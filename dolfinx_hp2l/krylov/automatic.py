@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.petsc import set_supported_norms, unlock
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.krylov.passes import Pass, Reason, System
@@ -272,7 +272,7 @@ class AutomaticKrylov:
     def create(self, ksp: PETSc.KSP) -> None:
         """Make the true residual the default norm, which a later change of type forgets."""
         norms = PETSc.KSP.NormType
-        compat.set_supported_norms(ksp, [norms.UNPRECONDITIONED, norms.PRECONDITIONED, norms.NONE])
+        set_supported_norms(ksp, [norms.UNPRECONDITIONED, norms.PRECONDITIONED, norms.NONE])
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         try:
@@ -280,7 +280,7 @@ class AutomaticKrylov:
             with np.errstate(all="ignore"):
                 ksp.setConvergedReason(solve.run())
         except BaseException:
-            compat.unlock(b)
+            unlock(b)
             raise
         finally:
             if self._solving is not None:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from dolfinx_hp2l.compat import set_supported_norms
+from dolfinx_hp2l.compat.petsc import set_supported_norms
 
 _Norm = PETSc.KSP.NormType
 _Reason = PETSc.KSP.ConvergedReason

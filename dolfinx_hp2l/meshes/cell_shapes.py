@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.compat import geometry_dofmap
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from dolfinx_hp2l.meshes.entities import cell_entities, over_touching_cells
 from dolfinx_hp2l.meshes.reference_cell import lagrange
 

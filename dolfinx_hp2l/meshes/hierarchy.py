@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.compat import geometry_dofmap
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from dolfinx_hp2l.errors import on_any_rank, raised_on_all_ranks
 from dolfinx_hp2l.meshes.directory import Directory
 from dolfinx_hp2l.parallel.ghosts import combine, global_indices

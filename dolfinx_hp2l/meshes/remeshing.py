@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import NDArray
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.meshes import geometry_dofmap, placed_mesh, refined_in_place
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.meshes.cell_shapes import cell_corners
 from dolfinx_hp2l.meshes.entities import cell_entities, over_touching_cells
@@ -81,9 +81,7 @@ class Descent(NamedTuple):
     def moved(self, ranks: NDArray[np.intp], ghosts: bool) -> "Descent":
         """The same cells on other ranks, with or without a layer of ghosts. Collective."""
         geometry = self.mesh.geometry
-        nodes = global_indices(geometry.index_map())[
-            compat.geometry_dofmap(self.mesh)[: len(ranks)]
-        ]
+        nodes = global_indices(geometry.index_map())[geometry_dofmap(self.mesh)[: len(ranks)]]
         x = geometry.x[: geometry.index_map().size_local]
         element = self.mesh.ufl_domain().ufl_coordinate_element()
         return self._rebuilt(element, nodes, x, ranks, ghosts)
@@ -109,9 +107,7 @@ class Descent(NamedTuple):
         wanted = np.column_stack([np.ones(len(ranks), dtype=bool), wanted])
         offsets = np.concatenate([[0], np.cumsum(wanted.sum(axis=1))])
         destinations = np.column_stack([ranks, others])[wanted]
-        new = compat.placed_mesh(
-            comm, element, nodes, x[:, : mesh.geometry.dim], destinations, offsets
-        )
+        new = placed_mesh(comm, element, nodes, x[:, : mesh.geometry.dim], destinations, offsets)
         new.name = mesh.name
         origins = np.asarray(new.topology.original_cell_index[: _num_owned_cells(new)])
         return Descent(new, fetch(comm, self.parents, origins), fetch(comm, self.weights, origins))
@@ -146,7 +142,7 @@ def _split_straight(
     """DOLFINx's refinement of an affine mesh whose cells are whole cells of the old one."""
     mesh, identity = coarse.mesh, np.eye(coarse.weights.shape[1], dtype=np.uint8)
     edges = np.unique(cell_entities(mesh, 1)[: len(split)][split])
-    fine, parents = compat.refined_in_place(mesh, edges)
+    fine, parents = refined_in_place(mesh, edges)
     # A child's vertex is a vertex of the parent or the midpoint of an edge.
     options = np.vstack([identity, identity[basix.topology(mesh.basix_cell())[1]].any(axis=1)])
     corners = cell_corners(mesh)[parents]
@@ -160,7 +156,7 @@ def _split_straight(
     )
     cells, vertices = np.nonzero(slides)
     points = (weights[slides][:, :, None] / (_PULL + 1) * corners[cells]).sum(axis=1)
-    fine.geometry.x[compat.geometry_dofmap(fine)[cells, vertices]] = points
+    fine.geometry.x[geometry_dofmap(fine)[cells, vertices]] = points
     return Descent(fine, coarse.parents[parents], weights)
 
 
@@ -181,5 +177,5 @@ def split_edges(mesh: Mesh, split: NDArray[np.bool_], toward: NDArray[np.bool_])
     linear = ufl_lagrange(mesh.basix_cell(), 1, (mesh.geometry.dim,))
     straight = _with_geometry(whole, linear, cell_corners(mesh))
     fine = _split_straight(straight, straight.inherited(split), straight.inherited(toward))
-    nodes = mesh.geometry.x[compat.geometry_dofmap(mesh)[: len(split)]]
+    nodes = mesh.geometry.x[geometry_dofmap(mesh)[: len(split)]]
     return _with_geometry(fine, element, fine.restricted(element.basix_element, nodes))

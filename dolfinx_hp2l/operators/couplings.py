@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.petsc import sparse_parts
 from dolfinx_hp2l.kernels.graph import Indices, spans, starts_from
 from dolfinx_hp2l.kernels.matrix import BlockMatrix
 from dolfinx_hp2l.kernels.packing import ADD, READ, WRITE, move_blocks, pair_columns
@@ -30,7 +30,7 @@ def matrix_couplings(comm: MPI.Comm, space: Decomposition, matrix: PETSc.Mat) ->
         shape=(len(space.keys), len(rows)),
     )
     found = []
-    with compat.sparse_parts(matrix) as parts:
+    with sparse_parts(matrix) as parts:
         for starts, columns, _, global_columns, _ in parts:
             keys = space.keys[block_at]
             if global_columns is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.petsc import sparse_parts
 from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.loading import Survey
 from dolfinx_hp2l.kernels.matrix import Values
@@ -100,7 +100,7 @@ def examine(matrix: PETSc.Mat) -> MatrixFacts:
     """The facts of a matrix that is not copied into blocks. Collective."""
     size = matrix.getLocalSize()[0]
     magnitudes = np.zeros(size)
-    with compat.sparse_parts(matrix) as parts:
+    with sparse_parts(matrix) as parts:
         for starts, _, values, *_ in parts:
             _add_magnitudes(starts, values, magnitudes)
     numbers = probe_vector(size, matrix.comm.rank).astype(PETSc.ScalarType)

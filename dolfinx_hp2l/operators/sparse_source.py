@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.petsc import SparsePart, sparse_parts
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.loading import Survey, load_rows
@@ -20,7 +20,7 @@ class SparseSource:
         self._planned_for: list[tuple[int, ...]] = []
         self._plans: list[tuple[Indices, RowPlan]] = []
 
-    def _plan(self, A: BlockMatrix, part: compat.SparsePart) -> tuple[Indices, RowPlan]:
+    def _plan(self, A: BlockMatrix, part: SparsePart) -> tuple[Indices, RowPlan]:
         layout, others = self._layout, part.global_columns
         places = layout.places if others is None else layout.ghost_places(others)
         blocks = np.append(np.arange(layout.num_eliminated, dtype=np.int32), layout.owned_kept)
@@ -36,7 +36,7 @@ class SparseSource:
         All else in `A` must be zero. Collective.
         """
         layout, strays = self._layout, 0
-        with compat.sparse_parts(matrix) as parts:
+        with sparse_parts(matrix) as parts:
             patterns = [(*part.pattern, A.symmetric) for part in parts]
             if on_any_rank(layout.comm, patterns != self._planned_for):
                 self._plans.clear()

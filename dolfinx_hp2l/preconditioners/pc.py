@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.petsc import close_solve, reuses_preconditioner
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.operators.facts import element_source, is_sparse
 from dolfinx_hp2l.preconditioners import strategy
@@ -128,7 +128,7 @@ class TwoLevelPC:
             comm = pc.comm.tompi4py()
             self._context = Context(comm, space, self._settings, name, self._hierarchy)
         context = self._context
-        reused = compat.reuses_preconditioner(pc)
+        reused = reuses_preconditioner(pc)
         context.paired = self._paired and operator == matrix and not reused
         with self._setting_up(pc, context):
             make = METHODS[context.name]
@@ -166,7 +166,7 @@ class TwoLevelPC:
     def takes_elements(self, pc: PETSc.PC) -> bool:
         """Whether the next set-up will happen, and can do without an assembled matrix."""
         name = self._read_options(pc.getOptionsPrefix())
-        return METHODS[name] is TwoLevel and not compat.reuses_preconditioner(pc)
+        return METHODS[name] is TwoLevel and not reuses_preconditioner(pc)
 
     def _was_made_from(self, matrix: PETSc.Mat) -> bool:
         return self._set_up_for == (matrix.id, matrix.stateGet())
@@ -214,7 +214,7 @@ class TwoLevelPC:
         """Suit the smoother to the Krylov method."""
         # An earlier solve that raised is still open, and PETSc would refuse all after the second.
         if pc.getAttr(_SOLVING):
-            compat.close_solve(pc, ksp)
+            close_solve(pc, ksp)
         pc.setAttr(_SOLVING, True)
         self._serve(ksp)
         suits_blocks = self._paired and self._was_made_from(pc.getOperators()[0])

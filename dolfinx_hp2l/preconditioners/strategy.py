@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.petsc import sparse_parts
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.operators.block_operator import BlockOperator
 from dolfinx_hp2l.operators.facts import MatrixFacts
@@ -120,7 +120,7 @@ def is_anisotropic(context: Context, linears: CoarseSpace) -> bool:
     diagonal = linears.matrix.getDiagonal()
     scale, ratios = np.abs(diagonal.array_r), np.zeros(len(linears.used))
     diagonal.destroy()
-    with compat.sparse_parts(linears.matrix) as parts:
+    with sparse_parts(linears.matrix) as parts:
         for starts, _, values, *_ in parts:
             rows = np.repeat(np.arange(len(scale)), np.diff(starts))
             ratios += np.bincount(rows, (np.abs(values) / scale[rows]) ** 2, len(scale))

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from petsc4py import PETSc
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.petsc import stop_diagonal_scaling
 from dolfinx_hp2l.krylov.automatic import AutomaticKrylov, neglects_small_rows
 from dolfinx_hp2l.krylov.composite_step import CompositeStepBiCG, CompositeStepCG
 from dolfinx_hp2l.preconditioners.pc import TwoLevelPC
@@ -133,7 +133,7 @@ def own_solve(
     _choose_krylov(ksp, options)
     context._serve(ksp)
     # A scaled matrix fits neither the coarse space nor the residuals that are checked afterwards.
-    compat.stop_diagonal_scaling(ksp)
+    stop_diagonal_scaling(ksp)
     if f"{'snes' if nonlinear else 'ksp'}_error_if_not_converged" not in options:
         solver.setErrorIfNotConverged(True)
     if not nonlinear:

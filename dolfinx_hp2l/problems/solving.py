@@ -6,7 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.petsc import unlock
 from dolfinx_hp2l.errors import PETSC_ERR_NOT_CONVERGED, ConvergenceError
 
 _REMEDIES = {
@@ -72,7 +72,7 @@ def solve_or_explain(solver: PETSc.KSP | PETSc.SNES, b: PETSc.Vec, solve: Callab
     try:
         result = solve()
     except BaseException as error:
-        compat.unlock(b)
+        unlock(b)
         if not isinstance(error, PETSc.Error):
             raise
         failures.append(_explanation(solver, error))

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from dolfinx_hp2l.compat import coordinate_element, geometric_dimension, geometry_dofmap
+from dolfinx_hp2l.compat.meshes import coordinate_element, geometric_dimension, geometry_dofmap
 from dolfinx_hp2l.errors import raised_on_all_ranks
 
 _Array = NDArray[np.float64]

@@ -11,7 +11,7 @@ from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_hp2l import compat
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.graph import Indices, Lists, starts_from
 from dolfinx_hp2l.spaces.hierarchical import ReferenceEntity, reference_entities
@@ -96,7 +96,7 @@ def _as_lists(arrays: Sequence[NDArray[np.intp]]) -> Lists:
 
 def _z_curve(mesh: Mesh) -> NDArray[np.int64]:
     """The place of each cell on a space-filling curve through the mesh's bounding box."""
-    centres = mesh.geometry.x[compat.geometry_dofmap(mesh)[:, :4]].sum(axis=1)
+    centres = mesh.geometry.x[geometry_dofmap(mesh)[:, :4]].sum(axis=1)
     centres -= centres.min(axis=0, initial=np.inf)
     grid = (centres * ((2**_BITS - 1) / centres.max(initial=1e-300))).astype(np.int64)
     spread = sum(((grid >> bit) & 1) << (3 * bit) for bit in range(_BITS))
@@ -145,7 +145,7 @@ def decompose(node_map: IndexMap, parts: Sequence[DegreePart]) -> Decomposition:
     if components == mesh.ufl_domain().geometric_dimension > 1:
         corners = kinds % per_cell
         at_vertex = corners < len(basix.geometry(mesh.basix_cell()))
-        geometry_nodes = compat.geometry_dofmap(mesh)[cells[at_vertex], corners[at_vertex]]
+        geometry_nodes = geometry_dofmap(mesh)[cells[at_vertex], corners[at_vertex]]
         points = mesh.geometry.x[geometry_nodes, :components].astype(np.float64)
     return Decomposition(
         tdim=tdim,

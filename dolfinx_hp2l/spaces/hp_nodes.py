@@ -10,7 +10,7 @@ from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.compat import ghosted_index_map
+from dolfinx_hp2l.compat.meshes import ghosted_index_map
 from dolfinx_hp2l.meshes.entities import cell_entities, over_touching_cells
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, interpolation, lagrange
 from dolfinx_hp2l.parallel.ghosts import owning_ranks, with_ghosts

@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh, compute_midpoints
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from dolfinx_hp2l.compat import prepare_interpolation
+from dolfinx_hp2l.compat.forms import prepare_interpolation
 from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.meshes.reference_cell import interpolation, ufl_lagrange
 from dolfinx_hp2l.parallel.ghosts import with_ghosts

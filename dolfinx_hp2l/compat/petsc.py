@@ -1,93 +1,19 @@
-"""Everything that depends on the version of DOLFINx, and every call into PETSc's C library."""
+"""Calls into PETSc's C library that petsc4py does not wrap."""
 
 import ctypes
 import functools
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+from dolfinx.fem.petsc import get_petsc_lib
 from numpy.typing import NDArray
-
-_HOW_TO_INSTALL = (
-    "Install it with conda (`conda install -c conda-forge fenics-dolfinx`), use the "
-    "dolfinx/dolfinx Docker image, or, on Linux x86-64 with Python 3.12 or later, install this "
-    'package with its `real` or `complex` extra (`pip install ".[real]"`).'
-)
-
-try:
-    # mpi4py loads libmpi, which the DOLFINx wheels need.
-    from mpi4py import MPI
-
-    import dolfinx
-except ImportError as error:
-    raise ImportError(
-        f"dolfinx_hp2l needs DOLFINx 0.11 or later, which failed to import ({error}). "
-        + _HOW_TO_INSTALL
-    ) from error
-
-if tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2])) < (0, 11):
-    raise ImportError(
-        f"dolfinx_hp2l needs DOLFINx 0.11 or later, but found {dolfinx.__version__}. "
-        + _HOW_TO_INSTALL
-    )
-if not dolfinx.has_petsc4py:
-    raise ImportError("dolfinx_hp2l needs a DOLFINx built with petsc4py. " + _HOW_TO_INSTALL)
-
-
-def geometry_dofmap(mesh: Any) -> NDArray[np.int32]:
-    """The geometry nodes of each cell."""
-    return mesh.geometry.dofmaps[0]
-
-
-def geometric_dimension(mesh: Any) -> int:
-    """The number of coordinates. After `uniform_refine`, `mesh.geometry.dim` is always 3."""
-    return int(mesh.ufl_domain().geometric_dimension)
-
-
-def coordinate_element(mesh: Any) -> Any:
-    """The element that maps the reference cell to the cells of the mesh."""
-    return mesh.geometry.cmaps[0]
-
-
-def ghosted_index_map(
-    comm: MPI.Comm, num_owned: int, ghosts: NDArray[np.int64], owners: NDArray[np.int32]
-) -> Any:
-    """An index map from the global indices of its ghosts and their owners. Collective."""
-    return dolfinx.common.IndexMap(
-        comm, num_owned, ghosts.astype(np.int64), owners.astype(np.int32), 1731
-    )
-
-
-def facet_permutations(mesh: Any) -> NDArray[np.uint8]:
-    """How each facet (columns) of each cell (rows) is rotated and reflected. Collective."""
-    mesh.topology.create_entity_permutations()
-    return mesh.topology.get_facet_permutations().reshape(-1, mesh.ufl_cell().num_facets)
-
-
-def prepare_interpolation(mesh: Any) -> None:
-    """Do the collective part of interpolating or packing a Function ahead of time."""
-    mesh.topology.create_entity_permutations()
-
-
-def packed_coefficients(
-    mesh: Any, coefficients: list[Any], active: NDArray[np.int8], cells: NDArray[np.int32]
-) -> list[NDArray[Any]]:
-    """The values of each C++ Function on `cells`, as kernels read them; only `active` are set."""
-    dtype, kind = dolfinx.default_scalar_type, dolfinx.fem.IntegralType.cell
-    form = dolfinx.fem.form_cpp_class(dtype)(
-        [], {kind: [(0, 0, cells, active)]}, coefficients, [], False, [], mesh._cpp_object
-    )
-    packed = dolfinx.cpp.fem.pack_coefficients(form)[kind, 0]
-    sizes = [f.function_space.element.space_dimension for f in coefficients]
-    return np.split(packed.reshape(len(cells), sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
+from petsc4py import PETSc
 
 
 @functools.cache
 def _petsc_library() -> ctypes.CDLL:
-    from dolfinx.fem.petsc import get_petsc_lib
-
     return ctypes.CDLL(str(get_petsc_lib()))
 
 
@@ -112,8 +38,6 @@ def _view(address: ctypes.c_void_p, size: int, dtype: Any) -> NDArray[Any]:
 
 
 def _call(name: str, *arguments: Any) -> None:
-    from petsc4py import PETSc
-
     if code := getattr(_petsc_library(), name)(*arguments):
         raise PETSc.Error(code)
 
@@ -121,8 +45,6 @@ def _call(name: str, *arguments: Any) -> None:
 @contextmanager
 def sparse_parts(matrix: Any) -> Iterator[list[SparsePart]]:
     """PETSc's own arrays of an assembled matrix, to be read inside the body only. Collective."""
-    from petsc4py import PETSc
-
     index, pointer, by_reference = (
         np.ctypeslib.as_ctypes_type(PETSc.IntType),
         ctypes.c_void_p,
@@ -196,34 +118,3 @@ def set_supported_norms(ksp: Any, norms: list[int]) -> None:
     for place, norm in enumerate(norms):
         for side, priority in enumerate([len(norms) - place, 0, 0]):
             declare(ksp.handle, norm, side, priority)
-
-
-def basix_element_of(function: Any) -> Any:
-    """The Basix element of a C++ Function, or None for mixed and quadrature elements."""
-    import basix
-
-    try:
-        return basix.finite_element.FiniteElement(function.function_space.element.basix_element)
-    except RuntimeError:
-        return None
-
-
-def refined_in_place(mesh: Any, edges: NDArray[np.int32]) -> tuple[Any, NDArray[np.int32]]:
-    """The mesh with these edges halved and no ghosts, and each cell's parent on the same rank."""
-    fine, parents, _ = dolfinx.mesh.refine(mesh, edges.astype(np.int32), None)
-    # The parents are listed in the order that the cells had before they were renumbered.
-    first = mesh.comm.exscan(len(parents)) or 0
-    return fine, parents[np.asarray(fine.topology.original_cell_index) - first]
-
-
-def placed_mesh(
-    comm: MPI.Comm,
-    element: Any,
-    cells: NDArray[np.int64],
-    x: NDArray[np.float64],
-    ranks: NDArray[np.integer],
-    offsets: NDArray[np.integer],
-) -> Any:
-    """A mesh in which cell i goes to `ranks[offsets[i]:offsets[i + 1]]`, its owner first."""
-    graph = dolfinx.graph.adjacencylist(ranks.astype(np.int32), offsets.astype(np.int32))
-    return dolfinx.mesh.create_mesh(comm, cells, element, x, lambda *_: graph._cpp_object)
