@@ -1,12 +1,16 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Callable
-from typing import Any
+from types import FunctionType
+from typing import Any, cast
 
 import numba
 from numba.core import event
+
+from dolfinx_hp2l.kernels.cache import KernelCache
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
 
@@ -22,10 +26,10 @@ _OPTIONS = {
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, and keep it on disk. It cannot allocate arrays."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # No folder is writable.
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(OSError):  # The package was installed without its sources.
+        compiled._cache = KernelCache(cast(FunctionType, function))  # noqa: SLF001
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
