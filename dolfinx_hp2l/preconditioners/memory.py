@@ -2,33 +2,60 @@
 
 import math
 import re
+from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
 
-# The limit of a container and its use: cgroups 2, then cgroups 1.
-_CGROUP_FILES = (
-    ("memory.max", "memory.stat", "anon"),
-    ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
-)
+# By file system: the file with a cgroup's limit, and the use in `memory.stat` that cannot be freed.
+_CGROUP_NAMES = {
+    "cgroup2": ("memory.max", "anon"),
+    "cgroup": ("memory.limit_in_bytes", "total_rss"),
+}
 
 
-def _number(path: Path, name: str = "") -> float | None:
+def _text(path: Path) -> str:
     try:
-        match = re.search(rf"^{name}\b:?\s*(\d+)", path.read_text(), re.MULTILINE)
+        return path.read_text()
     except OSError:
-        return None
-    return float(match[1]) if match else None
+        return ""
 
 
-def free_memory(comm: MPI.Comm) -> float:
-    """This rank's share, of its machine's free bytes; infinity if unknown. Collective."""
-    free = 1024 * (_number(Path("/proc/meminfo"), "MemAvailable") or math.inf)
-    cgroup = Path("/sys/fs/cgroup")
-    for limit, statistics, used in _CGROUP_FILES:
-        room = (_number(cgroup / limit) or math.inf) - (_number(cgroup / statistics, used) or 0)
-        free = min(free, room)
+def _number(path: Path, name: str = "", default: float = math.inf) -> float:
+    match = re.search(rf"^{name}\b:?\s*(\d+)", _text(path), re.MULTILINE)
+    return float(match[1]) if match else default
+
+
+def _cgroups(proc: Path) -> Iterator[tuple[Path, str]]:
+    """The folder and file system of this process's memory cgroup, and of each that holds it."""
+    groups = {
+        "cgroup" if controllers else "cgroup2": Path(group)
+        for controllers, group in re.findall(r"^\d+:(.*?):(.*)", _text(proc / "self/cgroup"), re.M)
+        if not controllers or "memory" in controllers.split(",")
+    }
+    mounts = re.findall(r"^(?:\S+ ){3}(\S+) (\S+) .*- (\S+)", _text(proc / "self/mountinfo"), re.M)
+    for root, folder, system in mounts:
+        # A container sees only a part of the tree, from `root` down.
+        if system in groups and groups[system].is_relative_to(root):
+            own = groups[system].relative_to(root)
+            yield from ((folder / group, system) for group in (own, *own.parents))
+
+
+def free_memory(comm: MPI.Comm, proc: Path = Path("/proc")) -> float:
+    """This rank's share of the bytes that are free; infinity if unknown. Collective.
+
+    The machine and each cgroup above the process, such as a batch job, its step and its task, may
+    set a limit. The ranks under one limit share it equally.
+    """
+    free: dict[object, float] = {"machine": 1024 * _number(proc / "meminfo", "MemAvailable")}
+    for folder, system in _cgroups(proc):
+        limit, used = _CGROUP_NAMES[system]
+        room = _number(folder / limit) - _number(folder / "memory.stat", used, 0)
+        if math.isfinite(room):
+            # Ranks in different containers know one cgroup by different paths.
+            free[folder.stat().st_ino] = max(room, 0)
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks = machine.size
+    ranks = Counter(holder for holders in machine.allgather(list(free)) for holder in holders)
     machine.Free()
-    return free / ranks
+    return min(room / ranks[holder] for holder, room in free.items())
