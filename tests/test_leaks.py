@@ -1,11 +1,8 @@
 """Solvers that are made and dropped leave neither memory nor communicators behind."""
 
-import contextlib
 import gc
 import resource
 from pathlib import Path
-
-from mpi4py import MPI
 
 import pytest
 from petsc4py import PETSc
@@ -14,18 +11,28 @@ import dolfinx_hp2l as hp2l
 from hp_cases import COMM
 from solver_cases import METHODS, Equation, clamped, random_vector, square_space
 
-SOLVERS, WARM_UP = 2500, 300
+SOLVERS, WARM_UP = 1300, 300
 
 
-def free_communicators():
-    """How many more MPI will give; MPICH has about 2,048 in all."""
-    taken = []
-    with contextlib.suppress(MPI.Exception):
-        while len(taken) < 4096:
-            taken.append(COMM.Dup())
-    for comm in taken:
+def spare_handles():
+    """Those of the next 200 communicators.
+
+    MPI gives out freed handles before new ones, so a leak shows here whatever its limit is.
+    """
+    taken = [COMM.Dup() for _ in range(200)]
+    handles = {comm.py2f() for comm in taken}
+    for comm in reversed(taken):
         comm.Free()
-    return len(taken)
+    return handles
+
+
+@pytest.mark.ranks(1, 2)
+def test_one_leaked_communicator_shows():
+    before = spare_handles()
+    leaked = COMM.Dup()
+    assert spare_handles() != before
+    leaked.Free()
+    assert spare_handles() == before
 
 
 def resident_bytes():
@@ -35,7 +42,7 @@ def resident_bytes():
 
 @pytest.mark.ranks(2)
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads Linux's /proc")
-def test_thousands_of_solvers():
+def test_a_thousand_solvers():
     equation = Equation(square_space(2, 3))
     bcs = [clamped(equation.V)]
     A = equation.matrix(bcs)
@@ -62,10 +69,10 @@ def test_thousands_of_solvers():
 
     for index in range(WARM_UP):
         make_and_drop(index)
-    communicators, memory = free_communicators(), resident_bytes()
+    communicators, memory = spare_handles(), resident_bytes()
     for index in range(WARM_UP, SOLVERS):
         make_and_drop(index)
     growth = resident_bytes() - memory
-    assert free_communicators() >= communicators
+    assert spare_handles() == communicators
     # One forgotten PETSc vector a solver would be more than this.
     assert growth < 1500 * (SOLVERS - WARM_UP)
