@@ -1,5 +1,6 @@
 # Every target does its own set-up: see .ci/environment.
 #   make test SCALAR=complex      with the complex DOLFINx wheel, whatever is active
+#   make test DOLFINX=0.11        with conda-forge's build, whatever is active
 #   make test RANKS=2 ARGS="-k stokes"
 #   make bench ARGS="--cases 2d-p8"
 WITH := "$(CURDIR)/.ci/environment"
@@ -19,7 +20,7 @@ bench:
 	@$(WITH) bench python benchmarks/speed.py $(ARGS)
 
 lint:
-	@$(WITH) lint,plot sh -c 'ruff check && ruff format --check && mypy'
+	@$(WITH) lint,plot sh -c 'ruff check && ruff format --check && lint-imports && mypy'
 
 docs:
 	@$(WITH) docs mkdocs build --strict

@@ -3,9 +3,10 @@
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem, mesh
+from dolfinx import default_scalar_type, fem, graph, mesh
 from dolfinx.mesh import CellType, GhostMode
 
 COMM = MPI.COMM_WORLD
@@ -16,9 +17,11 @@ PHASE = 1 + 0.5j if np.issubdtype(default_scalar_type, np.complexfloating) else 
 def from_arrays(cell, cells, points, comm=COMM, order=1, ghost_mode=GhostMode.shared_facet):
     points, cells = np.asarray(points, dtype=float), np.asarray(cells, dtype=np.int64)
     element = basix.ufl.element("Lagrange", cell, order, shape=(points.shape[1],))
+    # ParMETIS fails, on one rank alone, if no two cells are neighbours.
+    method = [graph.partitioner_scotch()] if len(cells) == 1 and dolfinx.has_ptscotch else []
+    partitioner = mesh.create_cell_partitioner(*method, ghost_mode, 2)
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
-    partitioner = mesh.create_cell_partitioner(ghost_mode, 2)
     return mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
 
 
