@@ -44,7 +44,7 @@ def raised_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
     if first == comm.size:
         return
     # Only built-in kinds are sure to be rebuilt from a message.
-    kinds = (TypeError, ValueError, NotImplementedError, MemoryError)
+    kinds = (TypeError, ValueError, NotImplementedError, MemoryError, OverflowError)
     kind = next((kind for kind in kinds if isinstance(failure, kind)), RuntimeError)
     kind, message = comm.bcast((kind, str(failure)), root=first)
     raise kind(message) if failure is None else failure

@@ -118,3 +118,9 @@ def set_supported_norms(ksp: Any, norms: list[int]) -> None:
     for place, norm in enumerate(norms):
         for side, priority in enumerate([len(norms) - place, 0, 0]):
             declare(ksp.handle, norm, side, priority)
+
+
+@functools.cache
+def has_package(name: str) -> bool:
+    """Whether PETSc was built with this library."""
+    return bool(PETSc.Sys.hasExternalPackage(name))

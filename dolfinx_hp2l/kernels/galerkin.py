@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_hp2l.kernels import graph
 from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import LEAD, BlockMatrix, Values, add_outer_tile, row_base
@@ -32,11 +33,12 @@ def allocate_half(A: BlockMatrix, block_of: Indices, P: Sparse, Pt: Sparse) -> H
     starts = np.zeros((2, size + 1), dtype=np.int32)
     while True:
         # Untouched memory costs nothing, so the capacity is generous.
-        columns = [np.empty(capacity, dtype=np.int32) for _ in starts]
+        columns = [np.empty(min(capacity, graph.INDEX_LIMIT), dtype=np.int32) for _ in starts]
         seen, listed = np.full((2, len(A.widths) + 1), -1, dtype=np.int32)
         marks = (seen, listed, np.full(size, -1, dtype=np.int32))
         if _find_nonzeros(A, block_of, P, Pt, *marks, *starts, *columns):
             break
+        graph.check_index_range(capacity + 1)
         capacity *= 8
     dtype = A.upper.dtype
     pairs = zip(starts, columns, strict=True)

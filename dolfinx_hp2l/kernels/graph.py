@@ -1,6 +1,6 @@
 """Ragged lists of indices, and the graph of a block matrix."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,16 @@ from numpy.typing import NDArray
 from dolfinx_hp2l.kernels.compiled import kernel
 
 Indices = NDArray[np.int32]
+INDEX_LIMIT = int(np.iinfo(np.int32).max)
+
+
+def check_index_range(count: int) -> None:
+    """Refuse a list that 32-bit offsets cannot address."""
+    if count > INDEX_LIMIT:
+        raise OverflowError(
+            f"One rank's part of the problem needs a list of {count:,} or more entries, and the "
+            f"limit is {INDEX_LIMIT:,}. Run it on more ranks."
+        )
 
 
 class Lists(NamedTuple):
@@ -17,9 +27,11 @@ class Lists(NamedTuple):
     items: Indices
 
 
-def starts_from(sizes: NDArray[np.integer], dtype: type = np.int32) -> NDArray[np.int32]:
+def starts_from(sizes: NDArray[np.integer], dtype: type = np.int32) -> NDArray[Any]:
     """The offsets of consecutive runs with these sizes, and their total."""
-    starts: NDArray[np.int32] = np.zeros(len(sizes) + 1, dtype=dtype)
+    if dtype is np.int32:
+        check_index_range(int(sizes.sum(dtype=np.int64)))
+    starts: NDArray[Any] = np.zeros(len(sizes) + 1, dtype=dtype)
     np.cumsum(sizes, out=starts[1:])
     return starts
 
@@ -51,6 +63,12 @@ def transpose(lists: Lists, wanted: NDArray[np.bool_]) -> Lists:
     return Lists(starts[:-1], items[: starts[-1]])
 
 
+def members(labels: Indices, count: int) -> Lists:
+    """For each label below `count`, the indices that have it, in ascending order."""
+    singles = Lists(np.arange(len(labels) + 1, dtype=np.int32), labels)
+    return transpose(singles, np.ones(count, dtype=np.bool_))
+
+
 @kernel
 def _transpose(lists: Lists, wanted: NDArray[np.bool_], starts: Indices, items: Indices) -> None:
     for item in lists.items:
@@ -75,13 +93,13 @@ def upper_graph(cliques: Lists, num_blocks: int) -> Lists:
     )
     every = np.ones(num_blocks, dtype=np.bool_)
     seen_from = np.full(num_blocks + 1, -1, dtype=np.int32)
-    _lower_graph(cliques, transpose(cliques, every), seen_from, earlier)
+    check_index_range(_lower_graph(cliques, transpose(cliques, every), seen_from, earlier))
     # Transposing sorts the lists.
     return transpose(earlier._replace(items=earlier.items[: earlier.starts[-1]]), every)
 
 
 @kernel
-def _lower_graph(cliques: Lists, cliques_of: Lists, seen_from: Indices, graph: Lists) -> None:
+def _lower_graph(cliques: Lists, cliques_of: Lists, seen_from: Indices, graph: Lists) -> int:
     end = 0
     for block in range(len(graph.starts) - 1):
         for k in range(cliques_of.starts[block], cliques_of.starts[block + 1]):
@@ -92,6 +110,7 @@ def _lower_graph(cliques: Lists, cliques_of: Lists, seen_from: Indices, graph: L
                 end += (other >= 0) & (other < block) & (seen_from[mark] != block)
                 seen_from[mark] = block
         graph.starts[block + 1] = end
+    return end
 
 
 def sum_over(lists: Lists, values: NDArray[np.integer] | NDArray[np.bool_]) -> Indices:

@@ -97,9 +97,9 @@ def zero_matrix(offsets: Indices, graph: Lists, dtype: DTypeLike, symmetric: boo
     sizes = np.diff(offsets)
     widths = sizes + sum_over(graph, sizes)
     entries = sizes.astype(np.int64) * (2 * widths - sizes - 1) // 2
-    panel_starts: Any = starts_from(entries, np.int64)
+    panel_starts = starts_from(entries, np.int64)
     upper = with_slack(panel_starts[-1], dtype)
-    column_starts: Any = starts_from(widths + (LANES - 1), np.int64)
+    column_starts = starts_from(widths + (LANES - 1), np.int64)
     columns = np.empty(column_starts[-1], dtype=np.int32)
     _spell_columns(offsets, graph, column_starts, columns)
     return BlockMatrix(

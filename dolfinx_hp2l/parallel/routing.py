@@ -104,3 +104,13 @@ def look_up(comm: MPI.Comm, table: Array, indices: Array) -> Array:
     found = indices.copy()
     found[indices >= 0] = fetch(comm, table, indices[indices >= 0])
     return found
+
+
+def gathered(comm: MPI.Comm, rows: Array, counts: Array | None = None) -> Array:
+    """The rows of all ranks, in order, on each. `counts` are their numbers. Collective."""
+    if comm.size == 1:
+        return rows
+    counts = np.array(comm.allgather(len(rows))) if counts is None else counts
+    whole = np.empty((counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    comm.Allgatherv(np.ascontiguousarray(rows), [whole, counts * int(np.prod(rows.shape[1:]))])
+    return whole
