@@ -25,7 +25,8 @@ fi
 
 # An empty package stands in for the source, which a later layer brings.
 mkdir dolfinx_hp2l
-touch README.md dolfinx_hp2l/__init__.py
+touch README.md
+echo '__version__ = "0"' >dolfinx_hp2l/__init__.py
 python3 -m pip list --format=freeze --exclude dolfinx-hp2l >installed.txt
 python3 -m pip install --no-cache-dir --constraint installed.txt ".[$extras]"
 python3 -m pip uninstall --yes dolfinx-hp2l

@@ -17,6 +17,8 @@ from dolfinx_hp2l.problems.linear_problem import LinearProblem
 from dolfinx_hp2l.spaces.cauchy import cauchy_constants
 from dolfinx_hp2l.spaces.hp_space import HpSpace
 
+__version__ = "0.2.0"
+
 __all__ = [
     "CompositeStepBiCG",
     "CompositeStepCG",

@@ -1,46 +1,62 @@
-"""The examples in the README and the manual run as they stand."""
+"""The examples in the README and the manual run as they stand, and check their own results.
 
+The Python blocks of a page run in order in one namespace, as a reader would paste them. A page
+with the comment `<!-- continues index.md -->` starts where that page of the manual ends.
+"""
+
+import ast
 import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 
 import dolfinx_hp2l as hp2l
 
 TOP = Path(__file__).parents[1]
+# The wheels come without these.
+OPTIONAL = {"adios4dolfinx", "dolfinx_mpc", "io4dolfinx", "slepc4py"}
 
 
-@pytest.fixture(autouse=True)
-def in_an_empty_folder(tmp_path, monkeypatch):
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", (TOP / page).read_text(), re.M | re.S)
+
+
+PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in TOP.glob("docs/*.md"))]
+PAGES = [page for page in PAGES if examples(page)]
+
+
+def run(page, namespace):
+    for earlier in re.findall(r"<!-- continues (\S+) -->", (TOP / page).read_text()):
+        run(f"docs/{earlier}", namespace)
+    for number, block in enumerate(examples(page), 1):
+        exec(compile(block, f"{page}, example {number}", "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
-
-
-def run_examples(*pages):
-    """Run the Python blocks in one namespace, as a reader would paste them; yield it after each."""
     namespace = {"__name__": "__main__"}
-    for page in pages:
-        blocks = re.findall(r"^```python\n(.*?)^```", (TOP / page).read_text(), re.M | re.S)
-        assert blocks, f"{page} has no example"
-        for number, block in enumerate(blocks, 1):
-            exec(compile(block, f"{page}, example {number}", "exec"), namespace)
-            yield namespace
+    try:
+        run(page, namespace)
+    except ModuleNotFoundError as error:
+        if error.name not in OPTIONAL:
+            raise
+        pytest.skip(f"The rest of the page needs {error.name}.")
+    finally:
+        namespace.clear()
+        plt.close("all")
 
 
-def test_readme():
-    for namespace in run_examples("README.md"):
-        assert namespace["hp2l"] is hp2l
-
-
-def test_first_solve_and_troubleshooting():
-    examples = run_examples("docs/index.md", "docs/troubleshooting.md")
-    assert next(examples)["uh"].x.array.max() == pytest.approx(0.07367135, rel=1e-6)
-    # -u'' = x - 1/2 with u' = 0 at both ends rises by 1/12.
-    assert np.ptp(next(examples)["uh"].x.array) == pytest.approx(1 / 12)
-    # A unit force drives Poiseuille's flow y (1 - y) / 2.
-    assert next(examples)["wh"].sub(0).collapse().x.array.max() == pytest.approx(1 / 8)
+@pytest.mark.parametrize("page", PAGES)
+def test_every_example_checks_its_result(page):
+    unchecked = [
+        number
+        for number, block in enumerate(examples(page), 1)
+        if not any(isinstance(node, ast.Assert) for node in ast.walk(ast.parse(block)))
+    ]
+    assert unchecked == [], "these examples have no assert"
 
 
 def test_the_api_page_lists_every_public_name():

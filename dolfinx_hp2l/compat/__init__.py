@@ -18,13 +18,15 @@ try:
     import dolfinx
 except ImportError as error:
     raise ImportError(
-        f"dolfinx_hp2l needs DOLFINx 0.11 or later, which failed to import ({error}). "
+        f"dolfinx_hp2l needs DOLFINx 0.10 or later, which failed to import ({error}). "
         + _HOW_TO_INSTALL
     ) from error
 
-if tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2])) < (0, 11):
+DOLFINX_VERSION = tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2]))
+
+if DOLFINX_VERSION < (0, 10):
     raise ImportError(
-        f"dolfinx_hp2l needs DOLFINx 0.11 or later, but found {dolfinx.__version__}. "
+        f"dolfinx_hp2l needs DOLFINx 0.10 or later, but found {dolfinx.__version__}. "
         + _HOW_TO_INSTALL
     )
 if not dolfinx.has_petsc4py:
