@@ -15,8 +15,9 @@ from dolfinx_hp2l.assembly.form_kernels import SCALAR, FormKernels
 from dolfinx_hp2l.parallel.ghosts import combine
 from dolfinx_hp2l.spaces.hp_space import HpSpace
 
-Tags = Mapping[str, MeshTags]
-Define = Callable[[fem.FunctionSpace, dict[str, MeshTags]], tuple[Any, Any, Any]]
+Tag = MeshTags | fem.Function
+Tags = Mapping[str, Tag]
+Define = Callable[[fem.FunctionSpace, dict[str, Tag]], tuple[Any, Any, Any]]
 
 _MEASURES = {
     "cell": "dx",
@@ -37,14 +38,20 @@ class Forms(NamedTuple):
     bcs: list[fem.DirichletBC]
 
 
-def checked_tags(mesh: Mesh, tags: Tags | None) -> dict[str, MeshTags]:
-    """The user's tags as a dictionary."""
+def checked_tags(mesh: Mesh, tags: Tags | None) -> dict[str, Tag]:
+    """The user's MeshTags and Functions as a dictionary."""
     if tags is None:
         return {}
-    if not isinstance(tags, Mapping) or not all(isinstance(t, MeshTags) for t in tags.values()):
-        raise TypeError('tags must be a dictionary of MeshTags, as tags={"facets": facet_tags}.')
+    if not isinstance(tags, Mapping) or not all(isinstance(t, Tag) for t in tags.values()):
+        raise TypeError(
+            'tags must be a dictionary of MeshTags and Functions, as tags={"facets": facet_tags}.'
+        )
     for name, each in tags.items():
-        if each.topology is not mesh.topology._cpp_object:
+        if not (
+            each.function_space.mesh is mesh
+            if isinstance(each, fem.Function)
+            else each.topology is mesh.topology._cpp_object
+        ):
             raise ValueError(f"tags[{name!r}] belongs to another mesh.")
     return dict(tags)
 
