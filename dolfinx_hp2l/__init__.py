@@ -9,6 +9,7 @@ from dolfinx_hp2l.adaptivity.plots import plot_convergence, plot_degrees
 from dolfinx_hp2l.adaptivity.refinement import Plan, Refinement, refine
 from dolfinx_hp2l.errors import ConvergenceError
 from dolfinx_hp2l.krylov.composite_step import CompositeStepBiCG, CompositeStepCG
+from dolfinx_hp2l.meshes.geometry import Geometry
 from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
 from dolfinx_hp2l.preconditioners.pc import TwoLevelPC
 from dolfinx_hp2l.problems.attach import attach
@@ -24,6 +25,7 @@ __all__ = [
     "CompositeStepCG",
     "ConvergenceError",
     "Estimate",
+    "Geometry",
     "HpProblem",
     "HpSpace",
     "LinearProblem",

@@ -1,13 +1,18 @@
 """Marking, refining and transferring, each on its own."""
 
+from mpi4py import MPI
+
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_hp2l as hp2l
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from hp_cases import (
     COMM,
+    PHASE,
     box,
     cell_quadrature,
     l_shape,
@@ -22,7 +27,7 @@ def corners(domain, dim=None, entities=None):
     tdim = domain.topology.dim
     if dim is None:
         return domain.geometry.x[
-            domain.geometry.dofmaps[0][: domain.topology.index_map(tdim).size_local]
+            geometry_dofmap(domain)[: domain.topology.index_map(tdim).size_local]
         ]
     domain.topology.create_connectivity(dim, tdim)
     domain.topology.create_entity_permutations()
@@ -103,6 +108,81 @@ def test_tags_degrees_and_functions_pass_to_the_children(cell, n, ghost_mode):
     assert (ghosts > 0) == (COMM.size > 1 and ghost_mode != mesh.GhostMode.none)
 
 
+def scattered_cuts(domain):
+    """Cuts anywhere on any edges, which do not depend on the partition."""
+    x, edges = corners(domain), len(basix.topology(domain.basix_cell())[1])
+    choices = [scattered_degrees(0, 4)(x.mean(axis=1).T + edge) for edge in range(edges)]
+    return np.array([0, 0, 0.1, 0.5, 0.85])[np.column_stack(choices)]
+
+
+def values_at(u, points):
+    """A Function at points inside cells, which are found by search."""
+    domain, tdim = u.function_space.mesh, u.function_space.mesh.topology.dim
+    x = corners(domain)[:, :, :tdim]
+    local = (points[:, :tdim] - x[:, :1]) @ np.linalg.inv(x[:, 1:] - x[:, :1])
+    cells, found = np.nonzero((local > 0).all(axis=2) & (local.sum(axis=2) < 1))
+    values = np.zeros((len(points), u.function_space.value_size), dtype=u.dtype)
+    if len(found):
+        values[found] = u.eval(points[found], cells.astype(np.int32)).reshape(len(found), -1)
+    return COMM.allreduce(values)
+
+
+@pytest.mark.complex
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize(("cell", "n"), [("triangle", 3), ("tetrahedron", 1)])
+def test_functions_among_the_tags_pass_exactly_through_any_cuts(cell, n):
+    domain, element = box(cell, n + (COMM.size > 1)), basix.ufl.element
+    tdim, rng = domain.topology.dim, np.random.default_rng(COMM.rank)
+    elements = [
+        element("DG", cell, 0),
+        element("P", cell, 3, shape=(tdim,)),
+        element("DG", cell, 1, shape=(2, 2), symmetry=True),
+        element("N1curl", cell, 2),
+        basix.ufl.mixed_element([element("BDM", cell, 2), element("P", cell, 1, shape=(2,))]),
+    ]
+    tags = {str(each): fem.Function(fem.functionspace(domain, each), name="k") for each in elements}
+    for u in tags.values():
+        u.x.array[:] = PHASE * rng.standard_normal(len(u.x.array))
+        u.x.scatter_forward()
+
+    def sampled(tags):
+        points = np.random.default_rng(5).random((60, 3)) * (np.arange(3) < tdim)
+        *plain, mixed = tags.values()
+        parts = [*plain, *(each.collapse() for each in mixed.split())]
+        return np.hstack([values_at(each, points) for each in parts])
+
+    before, space = sampled(tags), hp2l.HpSpace(domain, 1)
+    for _ in range(2):
+        plan = hp2l.Plan(1, True, cuts=scattered_cuts(space.mesh))
+        refined = hp2l.refine(space, plan, tags)
+        space, tags = refined.space, refined.tags
+    assert all(u.function_space.mesh is space.mesh and u.name == "k" for u in tags.values())
+    assert np.abs(before).max(axis=1).min() > 0
+    assert sampled(tags) == pytest.approx(before, abs=1e-9)
+    # A face that two cells divided differently would count as boundary.
+    space.mesh.topology.create_connectivity(tdim - 1, tdim)
+    facets = mesh.exterior_facet_indices(space.mesh.topology)
+    boundary = mesh.meshtags(space.mesh, tdim - 1, facets, 1)
+    assert measures(space.mesh, boundary)[1] == pytest.approx({2: 4, 3: 12}[tdim])
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize(("cell", "steps"), [("triangle", 12), ("tetrahedron", 5)])
+def test_bisection_keeps_the_angles_and_does_not_depend_on_the_partition(cell, steps):
+    def refined(comm):
+        space = hp2l.HpSpace(box(cell, 2, comm), 1)
+        for _ in range(steps):
+            near = np.linalg.norm(corners(space.mesh) - [0.5, 0, 0], axis=2).min(axis=1) < 0.05
+            space = hp2l.refine(space, hp2l.Plan(1, near)).space
+        return np.concatenate(comm.allgather(corners(space.mesh)))
+
+    x = refined(COMM)
+    axes = (x[:, 1:] - x[:, :1])[:, :, : x.shape[1] - 1]
+    assert np.linalg.cond(axes).max() < 8
+    assert np.abs(np.linalg.det(axes)).min() <= 1.01 * 0.5 ** (steps + axes.shape[1])
+    assert np.array_equal(*(np.unique(each, axis=0) for each in (x, refined(MPI.COMM_SELF))))
+
+
 @pytest.mark.ranks(1, 3)
 def test_transfer_is_exact_on_tiny_cells():
     def at_corner(domain):
@@ -165,7 +245,13 @@ def test_what_cannot_be_refined_or_transferred_is_refused_on_all_ranks():
     with pytest.raises(ValueError, match="mesh that was refined"):
         refined.transfer(refined.space.interpolate(1.0))
     with pytest.raises(NotImplementedError, match="Lagrange and DG"):
-        refined.transfer(fem.Function(fem.functionspace(space.mesh, ("RT", 1))))
+        refined.transfer(fem.Function(fem.functionspace(space.mesh, ("CR", 1))))
+    with pytest.raises(NotImplementedError, match=r"tags\['k'\]"):
+        hp2l.refine(
+            space, hp2l.Plan(1), {"k": fem.Function(fem.functionspace(space.mesh, ("CR", 1)))}
+        )
+    with pytest.raises(ValueError, match="cuts must have"):
+        hp2l.refine(space, hp2l.Plan(1, True, cuts=1.0 if COMM.rank == 0 else 0.5))
     space.mesh.geometry.x[:] += 1e13
     with pytest.raises(ValueError, match="too small"):
         hp2l.refine(space, hp2l.Plan(1, True))

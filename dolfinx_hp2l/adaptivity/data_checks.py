@@ -12,9 +12,10 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dolfinx_hp2l.adaptivity.refinement import Plan, can_split, can_transfer, refine
+from dolfinx_hp2l.adaptivity.refinement import Plan, can_split, refine
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.meshes.subcells import lattice_cells
+from dolfinx_hp2l.meshes.tags import can_transfer
 from dolfinx_hp2l.problems.definition import Define, Definition, Tags
 from dolfinx_hp2l.spaces.hp_space import HpSpace
 

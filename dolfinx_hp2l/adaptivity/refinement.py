@@ -1,27 +1,31 @@
 """Carries out a plan: a new space, with the tags and the solution handed on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_hp2l.errors import on_any_rank, raised_on_all_ranks
+from dolfinx_hp2l.meshes import cutting
 from dolfinx_hp2l.meshes.balance import balanced_ranks
-from dolfinx_hp2l.meshes.cell_shapes import around_vertices, cell_corners, edge_lengths
-from dolfinx_hp2l.meshes.reference_cell import lagrange
-from dolfinx_hp2l.meshes.remeshing import Descent, has_ghosts, split_edges
+from dolfinx_hp2l.meshes.cell_shapes import around_vertices, cell_corners, is_resolved
+from dolfinx_hp2l.meshes.entities import num_owned_cells
+from dolfinx_hp2l.meshes.geometry import Geometry
+from dolfinx_hp2l.meshes.reference_cell import entity_vertices, lagrange, num_entities
+from dolfinx_hp2l.meshes.remeshing import Descent, cut_mesh, has_ghosts
 from dolfinx_hp2l.meshes.subcells import is_simplex
-from dolfinx_hp2l.parallel.ghosts import combine
-from dolfinx_hp2l.problems.definition import Tags, checked_tags
+from dolfinx_hp2l.meshes.tags import Tag, Tags, carried, check_transferable, checked_tags
 from dolfinx_hp2l.spaces.hp_space import HpSpace, checked_degrees
 
-# An edge is not halved once its length is this small a part of its coordinates, or this short.
-_RELATIVE_RESOLUTION, _ABSOLUTE_RESOLUTION = 2.0**-42, 1e-70
+# The edges at a singular vertex are cut at this part of their length.
+_GRADING = 1 / 3
+# No cut may be nearer to the end of an edge than this part of its length.
+_NEAREST_CUT = 1e-3
 
 
 class Plan(NamedTuple):
@@ -29,75 +33,57 @@ class Plan(NamedTuple):
 
     Attributes:
         degrees: Its new degree, which its children inherit.
-        split: Whether to bisect its longest edge.
+        split: Whether to split it: as `cuts` says, or else by bisecting its longest edge.
         singular: For each of its vertices (columns), whether to grade the mesh toward it: all
             edges that meet there are cut, at a third of their length.
+        cuts: For each of its edges (columns, in Basix's order), where to cut it if the cell is
+            split: the distance from its first vertex as a part of its length, or 0 for no cut.
+            No further edges are cut to keep the angles, so this can make thin cells.
     """
 
     degrees: ArrayLike
     split: ArrayLike = False
     singular: ArrayLike = False
+    cuts: ArrayLike = 0.0
 
 
 class Refinement:
     """The result of `refine`.
 
     Attributes:
-        space: The new space. Its mesh is the old one if no cell was split or moved.
-        tags: The tags, on that mesh.
+        space: The new space. Its mesh is the old one if no cell was split, curved or moved.
+        tags: The tags and Functions, on that mesh.
         parents: For each owned cell, the global index of the old cell that contains it.
+        geometry: The `Geometry` on that mesh, if one was given.
     """
 
     def __init__(
-        self, space: HpSpace, tags: dict[str, MeshTags], old: Mesh, descent: Descent
+        self,
+        space: HpSpace,
+        tags: dict[str, Tag],
+        geometry: Geometry | None,
+        old: Mesh,
+        descent: Descent,
     ) -> None:
-        self.space, self.tags, self.parents = space, tags, descent.parents
-        self._old, self._descent = old, descent
+        self.space, self.tags, self.geometry = space, tags, geometry
+        self.parents, self._old, self._descent = descent.parents, old, descent
 
     def transfer(self, u: fem.Function) -> fem.Function:
         """The same function on the new mesh, exactly, in the same element. Collective.
 
+        Where a geometry moves the nodes of a cell, the function moves with them.
+
         Args:
-            u: A continuous or discontinuous Lagrange Function on the old mesh.
+            u: A Function on the old mesh: Lagrange or DG, Raviart-Thomas, BDM, Nedelec, or mixed.
         """
         if not isinstance(u, fem.Function) or u.function_space.mesh is not self._old:
             raise ValueError("transfer needs a Function on the mesh that was refined.")
-        V, element = u.function_space, u.function_space.ufl_element()
-        if not can_transfer(element):
-            raise NotImplementedError(f"transfer supports Lagrange and DG spaces, not {element}.")
-        size, owned = (
-            V.dofmap.index_map_bs,
-            self._old.topology.index_map(self._old.topology.dim).size_local,
-        )
-        values = u.x.array.reshape(-1, size)[V.dofmap.list[:owned]]
-        values = self._descent.restricted(element.basix_element, values)
-        result = fem.Function(
-            fem.functionspace(self.space.mesh, element), name=u.name, dtype=u.dtype
-        )
-        dofmap, rows = result.function_space.dofmap, result.x.array.reshape(-1, size)
-        # A rank may own a node that only its ghost cells touch.
-        counts = np.zeros((len(rows), 1))
-        rows[dofmap.list[: len(values)]], counts[dofmap.list[: len(values)]] = values, 1
-        for array in (rows, counts):
-            combine(self._old.comm, dofmap.index_map, array, MPI.SUM)
-        rows /= counts
-        return result
-
-
-def can_transfer(element: Any) -> bool:
-    """Whether `Refinement.transfer` takes Functions of this UFL element."""
-    return (
-        not (element.is_mixed or element.is_quadrature)
-        and element.family_name == "P"
-        and element.basix_element.dof_transformations_are_permutations
-    )
+        return carried(self._descent, self._old, u)
 
 
 def can_split(mesh: Mesh) -> NDArray[np.bool_]:
     """Which owned cells are simplices whose children floating point can tell apart."""
-    least = _RELATIVE_RESOLUTION * np.abs(cell_corners(mesh)).max(axis=(1, 2))
-    resolved = edge_lengths(mesh).max(axis=1) > np.maximum(least, _ABSOLUTE_RESOLUTION)
-    return resolved & is_simplex(mesh.basix_cell())
+    return is_resolved(mesh) & is_simplex(mesh.basix_cell())
 
 
 def checked_flags(name: str, given: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.bool_]:
@@ -111,29 +97,45 @@ def checked_flags(name: str, given: ArrayLike, shape: tuple[int, ...]) -> NDArra
     return np.broadcast_to(flags.astype(bool), shape)
 
 
-def _cuts(mesh: Mesh, plan: Plan) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Which edges of each owned cell to cut, and which of its vertices are singular."""
-    lengths = edge_lengths(mesh)
-    with raised_on_all_ranks(mesh.comm):
-        split = checked_flags("split", plan.split, (len(lengths),))
-        singular = checked_flags(
-            "singular", plan.singular, (len(lengths), mesh.ufl_cell().num_vertices)
+def _checked_cuts(given: ArrayLike, shape: tuple[int, int]) -> NDArray[np.float64]:
+    cuts = np.asarray(given, dtype=np.float64)
+    allowed = (cuts == 0) | ((cuts >= _NEAREST_CUT) & (cuts <= 1 - _NEAREST_CUT))
+    if cuts.shape not in ((), shape) or not allowed.all():
+        raise ValueError(
+            f"cuts must have a number for each edge of each owned cell, in the shape {shape}, "
+            f"that is 0 or lies between {_NEAREST_CUT} and {1 - _NEAREST_CUT}."
         )
+    return np.broadcast_to(cuts, shape)
+
+
+def _split(mesh: Mesh, plan: Plan) -> Descent:
+    """The mesh with the cells cut as planned."""
+    cell, count = mesh.basix_cell(), num_owned_cells(mesh)
+    with raised_on_all_ranks(mesh.comm):
+        split = checked_flags("split", plan.split, (count,))
+        singular = checked_flags("singular", plan.singular, (count, num_entities(cell, 0)))
+        directed = _checked_cuts(plan.cuts, (count, num_entities(cell, 1))) * split[:, None]
         cut = split | singular.any(axis=1)
-        if cut.any() and not is_simplex(mesh.basix_cell()):
+        if cut.any() and not is_simplex(cell):
             raise NotImplementedError(
-                f"Cells of type {mesh.basix_cell().name} cannot be split locally, since DOLFINx "
-                "has no hanging nodes. Change only their degrees, or use triangles or tetrahedra."
+                f"Cells of type {cell.name} cannot be split locally, since DOLFINx has no hanging "
+                "nodes. Change only their degrees, or use triangles or tetrahedra."
             )
-        if (cut & ~can_split(mesh)).any():
+        if cut.any() and (cut & ~can_split(mesh)).any():
             raise ValueError(
                 "A cell is too small to be split in double precision. Move the origin to the "
                 "point toward which the mesh is refined."
             )
+    if not on_any_rank(mesh.comm, cut.any()):
+        return Descent.unchanged(mesh)
     singular = around_vertices(mesh, singular.astype(np.int32), MPI.MAX) > 0
-    longest = lengths.argmax(axis=1)[:, None] == np.arange(lengths.shape[1])
-    at_singular = singular[:, basix.topology(mesh.basix_cell())[1]].any(axis=2)
-    return (longest & split[:, None]) | at_singular, singular
+    first, second = singular[:, entity_vertices(cell, 1)].transpose(2, 0, 1)
+    bisected = cutting.longest_edges(mesh) & (split & ~directed.any(axis=1))[:, None]
+    chosen = cutting.with_longest_edges(mesh, bisected | first | second)
+    regular = np.where(first == second, 0.5, np.where(first, _GRADING, 1 - _GRADING)) * chosen
+    directed = cutting.agreed(mesh, directed)
+    cuts = cutting.agreed(mesh, np.where(directed > 0, directed, regular))
+    return cut_mesh(mesh, cuts, layered=(directed > 0) & (directed != 0.5))
 
 
 def _work(cell: basix.CellType, degrees: NDArray[np.int32]) -> NDArray[np.float64]:
@@ -142,38 +144,51 @@ def _work(cell: basix.CellType, degrees: NDArray[np.int32]) -> NDArray[np.float6
     return np.array([lagrange(cell, p).element.dim ** 2.0 for p in used.tolist()])[inverse]
 
 
-def refine(
-    space: HpSpace, plan: Plan, tags: Tags | None = None, rebalance: bool = True
-) -> Refinement:
-    """Change degrees and split cells, with DOLFINx's conforming refinement. Collective.
+def _distributed(
+    descent: Descent, old: Mesh, degrees: NDArray[np.int32], rebalance: bool
+) -> Descent:
+    """The new cells on the ranks that are to have them, with ghosts if the old mesh had any."""
+    comm, ranks = old.comm, np.full(len(descent.parents), old.comm.rank)
+    if rebalance:
+        work = _work(old.basix_cell(), descent.inherited(degrees))
+        ranks = balanced_ranks(comm, cell_corners(descent.mesh).mean(axis=1), work)
+    ghosts = has_ghosts(old)
+    if on_any_rank(comm, (ranks != comm.rank).any()) or (ghosts and descent.mesh is not old):
+        return descent.moved(ranks, ghosts)
+    return descent
 
-    The children of a curved cell follow its map, so the domain does not change.
+
+def refine(
+    space: HpSpace,
+    plan: Plan,
+    tags: Tags | None = None,
+    rebalance: bool = True,
+    geometry: Geometry | None = None,
+) -> Refinement:
+    """Change degrees and split cells, keeping the mesh conforming. Collective.
 
     Args:
         space: The present space.
         plan: The result of `choose`, or your own `Plan(degrees, split)`.
-        tags: MeshTags of any dimension, by name, to hand on to the children.
+        tags: MeshTags of any dimension and Functions, by name, to hand on to the new mesh.
         rebalance: Whether to move cells between ranks when their shares of the matrix differ.
+        geometry: The true surfaces, onto which the nodes go. Without it the children of a curved
+            cell follow its map, so the domain does not change.
     """
     mesh, comm = space.mesh, space.mesh.comm
     old_tags, degrees = checked_tags(mesh, tags), checked_degrees(mesh, plan.degrees)
-    split, singular = _cuts(mesh, plan)
-    descent = (
-        split_edges(mesh, split, singular)
-        if on_any_rank(comm, split.any())
-        else Descent.unchanged(mesh)
-    )
+    check_transferable(old_tags)
+    if geometry is not None and not isinstance(geometry, Geometry):
+        raise TypeError(f"geometry must be an hp2l.Geometry, not a {type(geometry).__name__}.")
+    geometry = geometry and geometry.classified(mesh)
+    descent = _split(mesh, plan)
+    if geometry is not None:
+        descent = geometry.fitted(descent, mesh, comm.allreduce(degrees.max(initial=1), MPI.MAX))
     if comm.size > 1:
-        ranks = np.full(len(descent.parents), comm.rank)
-        if rebalance:
-            work = _work(mesh.basix_cell(), descent.inherited(degrees))
-            ranks = balanced_ranks(comm, cell_corners(descent.mesh).mean(axis=1), work)
-        ghosts = has_ghosts(mesh)
-        if on_any_rank(comm, (ranks != comm.rank).any()) or (ghosts and descent.mesh is not mesh):
-            descent = descent.moved(ranks, ghosts)
+        descent = _distributed(descent, mesh, degrees, rebalance)
+    geometry = geometry and geometry.carried(descent, mesh)
     if descent.mesh is mesh:
-        return Refinement(space.with_degrees(degrees), old_tags, mesh, descent)
-    descent.mesh.name = mesh.name
-    new_tags = {name: descent.carried(mesh, each) for name, each in old_tags.items()}
+        return Refinement(space.with_degrees(degrees), old_tags, geometry, mesh, descent)
+    new_tags = {name: carried(descent, mesh, each) for name, each in old_tags.items()}
     new_space = HpSpace(descent.mesh, descent.inherited(degrees), space.shape)
-    return Refinement(new_space, new_tags, mesh, descent)
+    return Refinement(new_space, new_tags, geometry, mesh, descent)

@@ -1,54 +1,53 @@
 """Meshes and index maps, as each version of DOLFINx has them."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
+from dolfinx.common import IndexMap
+from dolfinx.fem import CoordinateElement
+from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 
-def geometry_dofmap(mesh: Any) -> NDArray[np.int32]:
+def geometry_dofmap(mesh: Mesh) -> NDArray[np.int32]:
     """The geometry nodes of each cell."""
-    return mesh.geometry.dofmaps[0]
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(type(geometry), "dofmaps") else geometry.dofmap
 
 
-def geometric_dimension(mesh: Any) -> int:
+def geometric_dimension(mesh: Mesh) -> int:
     """The number of coordinates. After `uniform_refine`, `mesh.geometry.dim` is always 3."""
-    return int(mesh.ufl_domain().geometric_dimension)
+    return int(mesh.ufl_domain().ufl_coordinate_element().reference_value_shape[0])
 
 
-def coordinate_element(mesh: Any) -> Any:
+def coordinate_element(mesh: Mesh) -> CoordinateElement:
     """The element that maps the reference cell to the cells of the mesh."""
-    return mesh.geometry.cmaps[0]
+    geometry = mesh.geometry
+    return geometry.cmaps[0] if hasattr(type(geometry), "cmaps") else geometry.cmap
+
+
+def belongs_to(tags: MeshTags, mesh: Mesh) -> bool:
+    """Whether the tags mark entities of this mesh."""
+    return getattr(tags.topology, "_cpp_object", tags.topology) is mesh.topology._cpp_object
 
 
 def ghosted_index_map(
     comm: MPI.Comm, num_owned: int, ghosts: NDArray[np.int64], owners: NDArray[np.int32]
-) -> Any:
+) -> IndexMap:
     """An index map from the global indices of its ghosts and their owners. Collective."""
-    return dolfinx.common.IndexMap(
-        comm, num_owned, ghosts.astype(np.int64), owners.astype(np.int32), 1731
-    )
-
-
-def refined_in_place(mesh: Any, edges: NDArray[np.int32]) -> tuple[Any, NDArray[np.int32]]:
-    """The mesh with these edges halved and no ghosts, and each cell's parent on the same rank."""
-    fine, parents, _ = dolfinx.mesh.refine(mesh, edges.astype(np.int32), None)
-    # The parents are listed in the order that the cells had before they were renumbered.
-    first = mesh.comm.exscan(len(parents)) or 0
-    return fine, parents[np.asarray(fine.topology.original_cell_index) - first]
+    return IndexMap(comm, num_owned, ghosts.astype(np.int64), owners.astype(np.int32), 1731)
 
 
 def placed_mesh(
     comm: MPI.Comm,
-    element: Any,
+    element: ufl.AbstractFiniteElement,
     cells: NDArray[np.int64],
     x: NDArray[np.float64],
     ranks: NDArray[np.integer],
     offsets: NDArray[np.integer],
-) -> Any:
+) -> Mesh:
     """A mesh in which cell i goes to `ranks[offsets[i]:offsets[i + 1]]`, its owner first."""
     graph = dolfinx.graph.adjacencylist(ranks.astype(np.int32), offsets.astype(np.int32))
     return dolfinx.mesh.create_mesh(comm, cells, element, x, lambda *_: graph._cpp_object)

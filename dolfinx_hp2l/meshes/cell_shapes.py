@@ -1,7 +1,6 @@
 """The size of each cell, and its Laplacian, as if it were affine."""
 
 from functools import cache
-from typing import Any
 
 from mpi4py import MPI
 
@@ -10,38 +9,67 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.compat.meshes import geometry_dofmap
-from dolfinx_hp2l.meshes.entities import cell_entities, over_touching_cells
-from dolfinx_hp2l.meshes.reference_cell import lagrange
+from dolfinx_hp2l.compat.meshes import coordinate_element, geometry_dofmap
+from dolfinx_hp2l.meshes.entities import agreed_by_cells, num_owned_cells
+from dolfinx_hp2l.meshes.reference_cell import entity_vertices, lagrange, num_entities
+from dolfinx_hp2l.parallel.routing import Array
+
+# A cell is not cut once its extent is this small a part of its coordinates, or this short.
+_RELATIVE_RESOLUTION, _ABSOLUTE_RESOLUTION = 2.0**-42, 1e-70
+# A metric is at least this part of its trace in every direction, so that it stays definite.
+_LEAST_EIGENVALUE = 1e-9
 
 
 def cell_corners(mesh: Mesh) -> NDArray[np.float64]:
     """The vertices of each owned cell, of shape (cells, vertices, 3)."""
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return mesh.geometry.x[geometry_dofmap(mesh)[:owned, : mesh.ufl_cell().num_vertices]]
+    vertices = num_entities(mesh.basix_cell(), 0)
+    return mesh.geometry.x[geometry_dofmap(mesh)[: num_owned_cells(mesh), :vertices]]
+
+
+def cell_nodes(mesh: Mesh) -> NDArray[np.float64]:
+    """The geometry nodes of each owned cell, of shape (cells, nodes, 3)."""
+    return mesh.geometry.x[geometry_dofmap(mesh)[: num_owned_cells(mesh)]]
 
 
 def edge_lengths(mesh: Mesh) -> NDArray[np.float64]:
     """The distance between the ends of each edge (columns) of each owned cell (rows)."""
-    ends = cell_corners(mesh)[:, basix.topology(mesh.basix_cell())[1]]
+    ends = cell_corners(mesh)[:, entity_vertices(mesh.basix_cell(), 1)]
     return np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
 
 
-def around_vertices(mesh: Mesh, values: NDArray[Any], op: MPI.Op) -> NDArray[Any]:
+def around_vertices(mesh: Mesh, values: Array, op: MPI.Op) -> Array:
     """`over_touching_cells` at each vertex (columns) of each owned cell (rows). Collective."""
-    return over_touching_cells(mesh, 0, values, op)[cell_entities(mesh, 0)[: len(values)]]
+    return agreed_by_cells(mesh, 0, values, op)
+
+
+def inverse_jacobians(mesh: Mesh) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """For each owned cell, the gradient (last axis) of each reference coordinate, and |det J|."""
+    cell, corners, tdim = mesh.basix_cell(), cell_corners(mesh), mesh.topology.dim
+    middle = basix.geometry(cell).mean(axis=0, keepdims=True)
+    axes = lagrange(cell, 1).element.tabulate(1, middle)[1:, 0, :, 0] @ (corners - corners[:, :1])
+    # Unit normals complete the axes. A Gram matrix would square the aspect ratio of a thin cell.
+    if mesh.geometry.dim == tdim:
+        normals = np.broadcast_to(np.eye(3)[tdim:], (len(axes), 3 - tdim, 3))
+    else:
+        normals = np.linalg.svd(axes)[2][:, tdim:]
+    frames = np.concatenate([axes, normals], axis=1)
+    return np.linalg.inv(frames).transpose(0, 2, 1)[:, :tdim], np.abs(np.linalg.det(frames))
 
 
 def metrics(mesh: Mesh) -> NDArray[np.float64]:
     """For each owned cell, the G for which grad(v)' G grad(v) is |grad v|^2 dx on the reference."""
-    cell, corners = mesh.basix_cell(), cell_corners(mesh)
-    middle = basix.geometry(cell).mean(axis=0, keepdims=True)
-    axes = lagrange(cell, 1).element.tabulate(1, middle)[1:, 0, :, 0] @ (corners - corners[:, :1])
-    lengths = np.linalg.norm(axes, axis=(1, 2), keepdims=True)
-    # Scaled to unit size, since the determinant of a tiny cell underflows.
-    gram = (axes / lengths) @ (axes / lengths).transpose(0, 2, 1)
-    volumes = np.sqrt(np.linalg.det(gram))[:, None, None]
-    return np.linalg.inv(gram) * volumes * lengths ** (mesh.topology.dim - 2)
+    gradients, volumes = inverse_jacobians(mesh)
+    G = gradients @ gradients.transpose(0, 2, 1) * volumes[:, None, None]
+    return G + _LEAST_EIGENVALUE * np.einsum("cii,jk->cjk", G, np.eye(mesh.topology.dim))
+
+
+def is_resolved(mesh: Mesh) -> NDArray[np.bool_]:
+    """Which owned cells are so large, in every direction, that floating point can cut them."""
+    slopes = np.abs(inverse_jacobians(mesh)[0]).max(axis=1)
+    # Rounding the nodes of a curved cell bends it, the more the closer they lie.
+    relative = _RELATIVE_RESOLUTION / 2 * coordinate_element(mesh).degree ** 2
+    least = np.maximum(relative * np.abs(cell_corners(mesh)).max(axis=1), _ABSOLUTE_RESOLUTION)
+    return (slopes * least).max(axis=1) < 1
 
 
 @cache

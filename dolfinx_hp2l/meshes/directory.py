@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.kernels.compiled import kernel
-from dolfinx_hp2l.parallel.routing import send_rows, send_to_owners
+from dolfinx_hp2l.parallel.routing import Route, send_rows
 
 
 class Directory:
@@ -26,16 +26,12 @@ class Directory:
 
     def nearest(self, keys: NDArray[np.int64], points: NDArray[np.float64]) -> NDArray[np.int64]:
         """For each key, the label of its point that is nearest to the given one, or -1."""
-        comm, count = self._comm, len(keys)
-        places = np.arange(count) + (comm.exscan(count) or 0)
-        keys, points, places = send_rows(comm, keys % comm.size, keys, points, places)
-        first, last = (np.searchsorted(self._keys, keys, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        route = Route(self._comm, keys % self._comm.size)
+        keys, points = route.deliver(keys), route.deliver(points)
+        first, last = self._keys.searchsorted(keys, "left"), self._keys.searchsorted(keys, "right")
         found = np.full(len(keys), -1, dtype=np.int64)
-        _nearest(self._points, self._labels, first, last, np.ascontiguousarray(points), found)
-        places, found = send_to_owners(comm, count, places, found)
-        labels = np.empty(count, dtype=np.int64)
-        labels[places] = found
-        return labels
+        _nearest(self._points, self._labels, first, last, points, found)
+        return route.answer(found)
 
 
 @kernel

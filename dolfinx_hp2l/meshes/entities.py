@@ -1,15 +1,19 @@
 """The entities of each cell, and values on them."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.meshes.reference_cell import entity_dims
+from dolfinx_hp2l.meshes.reference_cell import num_entities
 from dolfinx_hp2l.parallel.ghosts import combine
+from dolfinx_hp2l.parallel.routing import Array
+
+
+def num_owned_cells(mesh: Mesh) -> int:
+    """The number of cells that this rank owns."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
 def cell_entities(mesh: Mesh, dim: int) -> NDArray[np.int32]:
@@ -20,11 +24,11 @@ def cell_entities(mesh: Mesh, dim: int) -> NDArray[np.int32]:
         return np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)[:, None]
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
-    per_cell = np.count_nonzero(entity_dims(mesh.basix_cell()) == dim)
+    per_cell = num_entities(mesh.basix_cell(), dim)
     return topology.connectivity(topology.dim, dim).array.reshape(-1, per_cell)
 
 
-def over_touching_cells(mesh: Mesh, dim: int, values: NDArray[Any], op: MPI.Op) -> NDArray[Any]:
+def over_touching_cells(mesh: Mesh, dim: int, values: Array, op: MPI.Op) -> Array:
     """For each entity, the least or greatest (`op`) of the `values` of its owned cells.
 
     Collective; cells on other ranks count. `values` has a row per owned cell, which holds one
@@ -39,3 +43,8 @@ def over_touching_cells(mesh: Mesh, dim: int, values: NDArray[Any], op: MPI.Op) 
     ufunc.at(result, entities.ravel(), per_entity.ravel())
     combine(mesh.comm, index_map, result, op)
     return result
+
+
+def agreed_by_cells(mesh: Mesh, dim: int, values: Array, op: MPI.Op) -> Array:
+    """`over_touching_cells` at each entity (columns) of each owned cell (rows). Collective."""
+    return over_touching_cells(mesh, dim, values, op)[cell_entities(mesh, dim)[: len(values)]]

@@ -1,11 +1,12 @@
 """Lagrange elements on the reference cell."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 
 
@@ -28,7 +29,9 @@ class Lagrange(NamedTuple):
 
 
 @cache
-def ufl_lagrange(cell: basix.CellType, degree: int, shape: tuple[int, ...] = ()) -> Any:
+def ufl_lagrange(
+    cell: basix.CellType, degree: int, shape: tuple[int, ...] = ()
+) -> ufl.AbstractFiniteElement:
     """The UFL element of `("Lagrange", degree, shape)`; making one takes seconds on hexahedra."""
     if shape:
         return basix.ufl.blocked_element(ufl_lagrange(cell, degree), shape=shape)
@@ -44,6 +47,17 @@ def lagrange(cell: basix.CellType, degree: int) -> Lagrange:
         for table in (element.entity_dofs, element.entity_closure_dofs)
     )
     return Lagrange(element, own, closure)
+
+
+def num_entities(cell: basix.CellType, dim: int) -> int:
+    """The number of the reference cell's vertices, edges or faces."""
+    return len(entity_vertices(cell, dim))
+
+
+@cache
+def entity_vertices(cell: basix.CellType, dim: int) -> NDArray[np.intp]:
+    """The vertices (columns) of each entity (rows) of this dimension."""
+    return np.array(basix.topology(cell)[dim], dtype=np.intp)
 
 
 @cache

@@ -1,120 +1,118 @@
 """New meshes whose cells know where they lie in the old one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags, meshtags
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.compat.meshes import geometry_dofmap, placed_mesh, refined_in_place
+from dolfinx_hp2l.compat.meshes import geometric_dimension, geometry_dofmap, placed_mesh
 from dolfinx_hp2l.errors import on_any_rank
-from dolfinx_hp2l.meshes.cell_shapes import cell_corners
-from dolfinx_hp2l.meshes.entities import cell_entities, over_touching_cells
-from dolfinx_hp2l.meshes.reference_cell import ufl_lagrange
-from dolfinx_hp2l.meshes.subcells import containing_entities, restriction
+from dolfinx_hp2l.meshes.cell_shapes import cell_nodes
+from dolfinx_hp2l.meshes.cutting import cut_cells
+from dolfinx_hp2l.meshes.entities import agreed_by_cells, num_owned_cells
+from dolfinx_hp2l.meshes.reference_cell import num_entities, ufl_lagrange
+from dolfinx_hp2l.meshes.subcells import restriction
 from dolfinx_hp2l.parallel.ghosts import combine, global_indices
-from dolfinx_hp2l.parallel.routing import fetch
-
-# An edge is cut this many times nearer to a singular vertex than to its other end.
-_PULL = 2
+from dolfinx_hp2l.parallel.routing import Array, fetch
 
 
 class Descent(NamedTuple):
     """A mesh, and for each of its owned cells the cell of an older mesh that contains it.
 
+    All methods are collective. The meshes that they make have no ghosts, but for `moved`.
+
     Attributes:
         mesh: The new mesh.
         parents: The global index of that cell.
-        weights: For each of a cell's vertices, small integers in proportion to its barycentric
-            coordinates in the parent. So tiny cells are placed as exactly as large ones.
+        weights: For each of a cell's vertices, its barycentric coordinates in the parent. So tiny
+            cells are placed as exactly as large ones.
     """
 
     mesh: Mesh
     parents: NDArray[np.int64]
-    weights: NDArray[np.uint8]
+    weights: NDArray[np.float64]
 
     @classmethod
     def unchanged(cls, mesh: Mesh) -> "Descent":
         """Each cell is its own parent."""
         parents = np.arange(*mesh.topology.index_map(mesh.topology.dim).local_range)
-        identity = np.eye(mesh.ufl_cell().num_vertices, dtype=np.uint8)
+        identity = np.eye(num_entities(mesh.basix_cell(), 0))
         return cls(mesh, parents, np.tile(identity, (len(parents), 1, 1)))
 
-    def inherited(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """From a row for each owned cell of the old mesh, the parent's row. Collective."""
+    def then(self, later: "Descent") -> "Descent":
+        """The descent from the old mesh of `later`, which descends from this one's new mesh."""
+        weights = later.weights @ later.inherited(self.weights)
+        return Descent(later.mesh, later.inherited(self.parents), weights)
+
+    def inherited(self, rows: Array) -> Array:
+        """From a row for each owned cell of the old mesh, the parent's row."""
         return fetch(self.mesh.comm, rows, self.parents)
 
-    def restricted(
-        self, element: basix.finite_element.FiniteElement, dofs: NDArray[Any]
-    ) -> NDArray[Any]:
-        """From each old cell's dofs, of shape (cells, dofs, any), each new cell's. Collective."""
+    def restricted(self, element: basix.finite_element.FiniteElement, dofs: Array) -> Array:
+        """From each old cell's dofs, of shape (cells, dofs, any), each new cell's."""
         result, vertices = self.inherited(dofs), basix.geometry(element.cell_type)
-        patterns, inverse = np.unique(self.weights, axis=0, return_inverse=True)
+        parts = np.flatnonzero((self.weights != np.eye(len(vertices))).any(axis=(1, 2)))
+        patterns, inverse = np.unique(self.weights[parts], axis=0, return_inverse=True)
         for index, weights in enumerate(patterns):
-            if not np.array_equal(weights, np.eye(len(vertices))):
-                corners = weights @ vertices / weights.sum(axis=1, keepdims=True)
-                cells = inverse.ravel() == index
-                result[cells] = restriction(element, corners) @ result[cells]
-        return result
-
-    def carried(self, old: Mesh, tags: MeshTags) -> MeshTags:
-        """Tags of the old mesh on the entities that its tagged ones were cut into. Collective."""
-        dim, dtype = tags.dim, tags.values.dtype
-        untagged = np.finfo(np.float64).min if dtype.kind == "f" else np.int64(-(2**63))
-        entities, index_map = cell_entities(old, dim), old.topology.index_map(dim)
-        values = np.full(index_map.size_local + index_map.num_ghosts, untagged)
-        values[tags.indices] = tags.values
-        combine(old.comm, index_map, values, MPI.MAX)
-        of_parents = self.inherited(values[entities[: _num_owned_cells(old)]])
-        outer = containing_entities(old.basix_cell(), self.weights, dim)
-        of_cells = np.where(outer >= 0, np.take_along_axis(of_parents, outer, axis=1), untagged)
-        values = over_touching_cells(self.mesh, dim, of_cells, MPI.MAX)
-        tagged = np.flatnonzero(values != untagged).astype(np.int32)
-        result = meshtags(self.mesh, dim, tagged, values[tagged].astype(dtype))
-        result.name = tags.name
+            cells = parts[inverse.ravel() == index]
+            result[cells] = restriction(element, weights @ vertices) @ result[cells]
         return result
 
     def moved(self, ranks: NDArray[np.intp], ghosts: bool) -> "Descent":
-        """The same cells on other ranks, with or without a layer of ghosts. Collective."""
-        geometry = self.mesh.geometry
-        nodes = global_indices(geometry.index_map())[geometry_dofmap(self.mesh)[: len(ranks)]]
-        x = geometry.x[: geometry.index_map().size_local]
-        element = self.mesh.ufl_domain().ufl_coordinate_element()
-        return self._rebuilt(element, nodes, x, ranks, ghosts)
-
-    def _rebuilt(
-        self,
-        element: Any,
-        nodes: NDArray[np.int64],
-        x: NDArray[np.float64],
-        ranks: NDArray[np.intp] | None = None,
-        ghosts: bool = False,
-    ) -> "Descent":
-        """The same cells with another geometry: `x` has this rank's part of the `nodes`."""
-        mesh, comm = self.mesh, self.mesh.comm
-        ranks = np.full(len(nodes), comm.rank) if ranks is None else ranks
+        """The same cells on other ranks, with or without a layer of ghosts."""
+        mesh, geometry = self.mesh, self.mesh.geometry
         others = np.empty((len(ranks), 0), dtype=np.intp)
         if ghosts:
             dim = mesh.topology.dim - 1
-            facets = cell_entities(mesh, dim)[: len(ranks)]
-            sides = [over_touching_cells(mesh, dim, ranks, op)[facets] for op in (MPI.MIN, MPI.MAX)]
+            sides = [agreed_by_cells(mesh, dim, ranks, op) for op in (MPI.MIN, MPI.MAX)]
             others = np.sort(np.hstack(sides), axis=1)
-        wanted = (others != ranks[:, None]) & (np.diff(others, axis=1, prepend=-1) > 0)
-        wanted = np.column_stack([np.ones(len(ranks), dtype=bool), wanted])
-        offsets = np.concatenate([[0], np.cumsum(wanted.sum(axis=1))])
-        destinations = np.column_stack([ranks, others])[wanted]
-        new = placed_mesh(comm, element, nodes, x[:, : mesh.geometry.dim], destinations, offsets)
-        new.name = mesh.name
-        origins = np.asarray(new.topology.original_cell_index[: _num_owned_cells(new)])
+        repeated = (others == ranks[:, None]) | (np.diff(others, axis=1, prepend=-1) == 0)
+        holders = np.column_stack([ranks, np.where(repeated, -1, others)])
+        nodes = global_indices(geometry.index_map())[geometry_dofmap(mesh)[: len(ranks)]]
+        x = geometry.x[: geometry.index_map().size_local]
+        return self.rebuilt(mesh.ufl_domain().ufl_coordinate_element(), nodes, x, holders)
+
+    def reshaped(self, element: ufl.AbstractFiniteElement, x: NDArray[np.float64]) -> "Descent":
+        """The same cells with these geometry nodes, of shape (cells, nodes, 3)."""
+        dofmap = fem.functionspace(self.mesh, element).dofmap
+        index_map, nodes = dofmap.index_map, dofmap.list[: len(x)]
+        points = np.full((index_map.size_local + index_map.num_ghosts, 3), -np.inf)
+        # Of values that differ by round-off, the greatest does not depend on the partition.
+        np.maximum.at(points, nodes, x)
+        combine(self.mesh.comm, index_map, points, MPI.MAX)
+        numbers = global_indices(index_map)[nodes]
+        return self.rebuilt(element, numbers, points[: index_map.size_local])
+
+    def rebuilt(
+        self,
+        element: ufl.AbstractFiniteElement,
+        nodes: NDArray[np.int64],
+        x: NDArray[np.float64],
+        holders: NDArray[np.intp] | None = None,
+    ) -> "Descent":
+        """A new mesh, with a cell for each of `parents`.
+
+        Args:
+            element: Its coordinate element.
+            nodes: The global indices of each cell's nodes.
+            x: This rank's part of the nodes.
+            holders: For each cell its owner, and then the ranks where it is a ghost, or -1. By
+                default the cells stay.
+        """
+        comm = self.mesh.comm
+        holders = np.full((len(nodes), 1), comm.rank) if holders is None else holders
+        offsets = np.concatenate([[0], np.cumsum((holders >= 0).sum(axis=1))])
+        x = x[:, : geometric_dimension(self.mesh)]
+        new = placed_mesh(comm, element, nodes, x, holders[holders >= 0], offsets)
+        new.name = self.mesh.name
+        origins = np.asarray(new.topology.original_cell_index[: num_owned_cells(new)])
         return Descent(new, fetch(comm, self.parents, origins), fetch(comm, self.weights, origins))
-
-
-def _num_owned_cells(mesh: Mesh) -> int:
-    return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
 def has_ghosts(mesh: Mesh) -> bool:
@@ -124,58 +122,19 @@ def has_ghosts(mesh: Mesh) -> bool:
     return on_any_rank(mesh.comm, cells.num_ghosts or cells.size_local == cells.size_global)
 
 
-def _with_geometry(descent: Descent, element: Any, x: NDArray[np.float64]) -> Descent:
-    """The cells of `descent` with these geometry nodes, of shape (cells, nodes, 3)."""
-    dofmap = fem.functionspace(descent.mesh, element).dofmap
-    index_map, nodes = dofmap.index_map, dofmap.list[: len(x)]
-    points = np.full((index_map.size_local + index_map.num_ghosts, 3), -np.inf)
-    points[nodes] = x
-    combine(descent.mesh.comm, index_map, points, MPI.MAX)
-    return descent._rebuilt(
-        element, global_indices(index_map)[nodes], points[: index_map.size_local]
-    )
-
-
-def _split_straight(
-    coarse: Descent, split: NDArray[np.bool_], toward: NDArray[np.bool_]
-) -> Descent:
-    """DOLFINx's refinement of an affine mesh whose cells are whole cells of the old one."""
-    mesh, identity = coarse.mesh, np.eye(coarse.weights.shape[1], dtype=np.uint8)
-    edges = np.unique(cell_entities(mesh, 1)[: len(split)][split])
-    fine, parents = refined_in_place(mesh, edges)
-    # A child's vertex is a vertex of the parent or the midpoint of an edge.
-    options = np.vstack([identity, identity[basix.topology(mesh.basix_cell())[1]].any(axis=1)])
-    corners = cell_corners(mesh)[parents]
-    offsets = options / options.sum(axis=1, keepdims=True) @ (corners - corners[:, :1])
-    distances = np.abs((cell_corners(fine) - corners[:, :1])[:, :, None] - offsets[:, None])
-    weights = options[distances.max(axis=3).argmin(axis=2)]
-    flags = toward[parents, None]
-    slides = (weights * flags).any(axis=2) & (weights * ~flags).any(axis=2)
-    weights[slides] *= np.broadcast_to(np.where(flags, _PULL, 1), weights.shape)[slides].astype(
-        np.uint8
-    )
-    cells, vertices = np.nonzero(slides)
-    points = (weights[slides][:, :, None] / (_PULL + 1) * corners[cells]).sum(axis=1)
-    fine.geometry.x[geometry_dofmap(fine)[cells, vertices]] = points
-    return Descent(fine, coarse.parents[parents], weights)
-
-
-def split_edges(mesh: Mesh, split: NDArray[np.bool_], toward: NDArray[np.bool_]) -> Descent:
-    """Cut some edges in two, and those that conformity needs. Collective.
+def cut_mesh(mesh: Mesh, cuts: NDArray[np.float64], layered: NDArray[np.bool_]) -> Descent:
+    """The mesh of the pieces that `cut_cells` makes. Collective.
 
     Children stay on their parent's rank. Those of a curved cell get its map, so the domain stays
     as it is.
-
-    Args:
-        mesh: Of simplices.
-        split: Which edges (columns) of the owned cells (rows) to cut.
-        toward: Which of their vertices draw the cuts to themselves; all cells must agree.
     """
     whole, element = Descent.unchanged(mesh), mesh.ufl_domain().ufl_coordinate_element()
+    if not on_any_rank(mesh.comm, cuts.any()):
+        return whole
+    pieces = cut_cells(mesh, cuts, layered)
+    unbuilt = Descent(mesh, whole.parents[pieces.parents], pieces.weights)
     if element.degree == 1:
-        return _split_straight(whole, split, toward)
-    linear = ufl_lagrange(mesh.basix_cell(), 1, (mesh.geometry.dim,))
-    straight = _with_geometry(whole, linear, cell_corners(mesh))
-    fine = _split_straight(straight, straight.inherited(split), straight.inherited(toward))
-    nodes = mesh.geometry.x[geometry_dofmap(mesh)[: len(split)]]
-    return _with_geometry(fine, element, fine.restricted(element.basix_element, nodes))
+        return unbuilt.rebuilt(element, pieces.vertices, pieces.x)
+    linear = ufl_lagrange(mesh.basix_cell(), 1, (geometric_dimension(mesh),))
+    fine = unbuilt.rebuilt(linear, pieces.vertices, pieces.x)
+    return fine.reshaped(element, fine.restricted(element.basix_element, cell_nodes(mesh)))

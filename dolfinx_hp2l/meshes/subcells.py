@@ -2,7 +2,6 @@
 
 import itertools
 from functools import cache
-from typing import Any
 
 import basix
 import numpy as np
@@ -36,10 +35,10 @@ def restriction(
     element: basix.finite_element.FiniteElement, corners: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """The matrix from an element's dofs on the reference cell to its dofs on a cell inside it."""
-    hats = lagrange(element.cell_type, 1).element.tabulate(1, element.points)[..., 0]
-    values = element.tabulate(0, hats[0] @ corners)[0]
+    linear = lagrange(element.cell_type, 1).element.tabulate(1, element.points)[..., 0]
+    values = element.tabulate(0, linear[0] @ corners)[0]
     if element.map_type != basix.MapType.identity:
-        jacobians = np.tile((hats[1:, 0] @ corners).T, (len(values), 1, 1))
+        jacobians = np.tile((linear[1:, 0] @ corners).T, (len(values), 1, 1))
         inverses = np.ascontiguousarray(np.linalg.inv(jacobians))
         values = element.pull_back(values, jacobians, np.linalg.det(jacobians), inverses)
     matrix = element.interpolation_matrix @ values.transpose(2, 0, 1).reshape(-1, element.dim)
@@ -47,12 +46,14 @@ def restriction(
     return np.where(np.abs(matrix - np.rint(matrix)) < 1e-13, np.rint(matrix), matrix)
 
 
-def containing_entities(cell: basix.CellType, weights: NDArray[Any], dim: int) -> NDArray[np.int32]:
+def containing_entities(
+    cell: basix.CellType, weights: NDArray[np.float64], dim: int
+) -> NDArray[np.int32]:
     """For each entity of each inner cell, the outer cell's entity that it is part of, or -1.
 
     Args:
         cell: The type of both cells.
-        weights: For each corner of each inner cell, the hat functions of the outer cell there.
+        weights: For each corner of each inner cell, the vertex functions of the outer cell there.
         dim: The dimension of both entities.
     """
     entities = np.array(basix.topology(cell)[dim])
