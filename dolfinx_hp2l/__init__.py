@@ -15,6 +15,7 @@ from dolfinx_hp2l.preconditioners.pc import TwoLevelPC
 from dolfinx_hp2l.problems.attach import attach
 from dolfinx_hp2l.problems.hp_problem import HpProblem
 from dolfinx_hp2l.problems.linear_problem import LinearProblem
+from dolfinx_hp2l.problems.nonlinear_problem import NonlinearProblem
 from dolfinx_hp2l.spaces.cauchy import cauchy_constants
 from dolfinx_hp2l.spaces.hp_space import HpSpace
 
@@ -30,6 +31,7 @@ __all__ = [
     "HpSpace",
     "LinearProblem",
     "MeshHierarchy",
+    "NonlinearProblem",
     "Plan",
     "Refinement",
     "Step",

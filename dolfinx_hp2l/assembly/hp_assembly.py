@@ -1,7 +1,6 @@
 """Assembly in a variable-degree space: each cell at its own degree."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
@@ -10,7 +9,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_hp2l.assembly.form_kernels import SCALAR, FormKernels
+from dolfinx_hp2l.assembly.form_kernels import FormKernels
+from dolfinx_hp2l.compat.forms import SCALAR
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.parallel.ghosts import combine, global_indices
 from dolfinx_hp2l.spaces.hp_nodes import Batch
 from dolfinx_hp2l.spaces.hp_space import HpSpace
@@ -18,17 +19,17 @@ from dolfinx_hp2l.spaces.hp_space import HpSpace
 # For each degree, one form of the problem.
 KernelsByDegree = dict[int, FormKernels]
 # The nodes of each entity, -1 in unused slots, and its tensor.
-Tensors = tuple[NDArray[np.int32], NDArray[Any]]
+Tensors = tuple[NDArray[np.int32], Values]
 
 
-def unrolled(nodes: NDArray[Any], components: int) -> NDArray[Any]:
+def unrolled(nodes: NDArray[np.integer], components: int) -> NDArray[np.integer]:
     """From rows of nodes to rows of dofs. Negative stays negative."""
     return (nodes[:, :, None] * components + np.arange(components, dtype=nodes.dtype)).reshape(
         len(nodes), nodes.shape[1] * components
     )
 
 
-def in_bases(tensors: NDArray[Any], bases: NDArray[np.float64], components: int) -> NDArray[Any]:
+def in_bases(tensors: Values, bases: NDArray[np.float64], components: int) -> Values:
     """B' t B, or B' t for vectors, for each tensor t and its scalar basis B."""
     count, size, slots = bases.shape
     transposed = bases.transpose(0, 2, 1)
@@ -40,7 +41,7 @@ def in_bases(tensors: NDArray[Any], bases: NDArray[np.float64], components: int)
     return both.transpose(0, 1, 3, 2).reshape(count, slots * components, slots * components)
 
 
-def in_slots(space: HpSpace, batch: Batch, tensors: NDArray[Any]) -> NDArray[Any]:
+def in_slots(space: HpSpace, batch: Batch, tensors: Values) -> Values:
     """Overwrite the tensors of Lagrange elements with those of the cells' slots."""
     constrained = np.flatnonzero(~space.numbering.is_plain(batch))
     if len(constrained):
@@ -66,9 +67,8 @@ def facet_tensors(space: HpSpace, kernels: KernelsByDegree) -> Iterator[Tensors]
                 step = nodes.batch_size(degree, 2 * components)
                 for start in range(0, len(facets), step):
                     part = integral.on(facets[start : start + step])
-                    count = len(part.cells)
-                    tensors = np.zeros((count, *(2 * size for size in form.shape)), dtype=SCALAR)
-                    form.add(part, tensors, np.arange(count))
+                    tensors = np.zeros((len(part.cells), *(2 * n for n in form.shape)), SCALAR)
+                    form.add(part, tensors, np.arange(len(tensors)))
                     sides = [Batch(int(pair[i]), part.cells[:, i]) for i in (0, 1)]
                     left, right = (nodes.cell_bases(side, degree) for side in sides)
                     bases = np.block([[left, 0 * right], [0 * left, right]])
@@ -76,14 +76,14 @@ def facet_tensors(space: HpSpace, kernels: KernelsByDegree) -> Iterator[Tensors]
                     yield slots, in_bases(tensors, bases, components)
 
 
-_SOURCES: tuple[Callable[..., Iterator[Tensors]], ...] = (_cell_tensors, facet_tensors)
+_SOURCES = (_cell_tensors, facet_tensors)
 
 
 def create_matrix(space: HpSpace, kernels: KernelsByDegree) -> PETSc.Mat:
     """An AIJ matrix with room for a bilinear form. Collective."""
     nodes, comm, components = space.numbering, space.mesh.comm, space.block_size
 
-    def incidence(cells: NDArray[Any]) -> sparse.csr_array:
+    def incidence(cells: NDArray[np.int32]) -> sparse.csr_array:
         entities = nodes.entities[cells].reshape(
             len(cells), cells.shape[1] * nodes.entities.shape[1]
         )
@@ -128,7 +128,7 @@ def assemble_matrix(matrix: PETSc.Mat, space: HpSpace, kernels: KernelsByDegree)
     matrix.assemble()
 
 
-def add_rows(total: NDArray[Any], slots: NDArray[np.int32], rows: NDArray[Any]) -> None:
+def add_rows(total: Values, slots: NDArray[np.int32], rows: Values) -> None:
     """Add the vectors of cells to `total`, which has a row per node."""
     used = slots >= 0
     components = total.shape[1]
@@ -136,7 +136,7 @@ def add_rows(total: NDArray[Any], slots: NDArray[np.int32], rows: NDArray[Any]) 
     np.add.at(total.reshape(-1), dofs.ravel(), rows.reshape(*slots.shape, components)[used].ravel())
 
 
-def assemble_vector(space: HpSpace, kernels: KernelsByDegree) -> NDArray[Any]:
+def assemble_vector(space: HpSpace, kernels: KernelsByDegree) -> Values:
     """The owned entries of a linear form. Collective."""
     total = np.zeros((space.numbering.num_local, space.block_size), dtype=SCALAR)
     for source in _SOURCES:

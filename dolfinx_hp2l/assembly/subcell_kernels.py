@@ -1,17 +1,16 @@
 """A compiled form applied to the parts of each cell, which resolves more than its own degree."""
 
-import copy
 from collections.abc import Iterator
-from typing import Any
 
 import basix
 import numpy as np
 from dolfinx.fem import FunctionSpace, IntegralType
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.assembly.form_kernels import SCALAR, FormKernels, Integral, entity_dim
+from dolfinx_hp2l.assembly.form_kernels import FormKernels, Integral, entity_dim
 from dolfinx_hp2l.assembly.hp_assembly import in_bases
-from dolfinx_hp2l.compat.forms import basix_element_of
+from dolfinx_hp2l.compat.forms import SCALAR, basix_element_of
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.reference_cell import lagrange
 from dolfinx_hp2l.meshes.subcells import containing_entities, lattice_cells, restriction
 
@@ -23,7 +22,7 @@ def can_subdivide(kernels: FormKernels) -> bool:
 
 def on_subcells(
     kernels: FormKernels, cells: NDArray[np.int32], parts: int
-) -> Iterator[tuple[NDArray[np.float64], NDArray[Any]]]:
+) -> Iterator[tuple[NDArray[np.float64], Values]]:
     """For each lattice cell, its corners and its tensor within each of some ascending cells."""
     mesh, cell = kernels.mesh, kernels.mesh.basix_cell()
     if parts == 1:
@@ -50,8 +49,8 @@ def on_subcells(
                     cells=part.cells[chosen], local=local.astype(np.int32)[:, None]
                 )
                 restricted = [
-                    matrix @ each[chosen].reshape(len(chosen), len(matrix), -1)
-                    for matrix, each in zip(to_dofs, values, strict=True)
+                    to_dofs[place] @ each[chosen].reshape(len(chosen), len(to_dofs[place]), -1)
+                    for place, each in zip(part.coefficients, values, strict=True)
                 ]
                 kernels.call(
                     inner, tensors, rows[chosen], restricted, to_nodes @ coordinates[chosen]
@@ -70,6 +69,7 @@ class SubcellKernels:
 
     def __init__(self, kernels: FormKernels, V: FunctionSpace, degree: int) -> None:
         self._kernels, self._components = kernels, V.dofmap.index_map_bs
+        self._target = V, degree
         self._own = V.element.basix_element
         self._high = lagrange(self._own.cell_type, degree)
         self._parts = -(-degree // self._own.degree)
@@ -77,20 +77,17 @@ class SubcellKernels:
 
     def on_facet(self, local: int) -> "SubcellKernels":
         """As `FormKernels.on_facet`."""
-        part = copy.copy(self)
-        part._kernels = self._kernels.on_facet(local)
-        return part
+        return SubcellKernels(self._kernels.on_facet(local), *self._target)
 
     def inside_cells(self) -> "SubcellKernels":
         """As `FormKernels.inside_cells`."""
-        part = copy.copy(self)
-        part._kernels = self._kernels.inside_cells()
-        return part
+        return SubcellKernels(self._kernels.inside_cells(), *self._target)
 
-    def on_cells(self, cells: NDArray[np.int32]) -> NDArray[Any]:
+    def on_cells(self, cells: NDArray[np.int32]) -> Values:
         """As `FormKernels.on_cells`."""
         hats = lagrange(self._own.cell_type, 1).at(self._own.points)
-        total: Any = 0
+        size = self._high.element.dim * self._components
+        total = np.zeros((len(cells), *(size for _ in self._kernels.shape)), dtype=SCALAR)
         for corners, tensors in on_subcells(self._kernels, cells, self._parts):
             basis = self._own.interpolation_matrix @ self._high.at(hats @ corners)
             total += in_bases(

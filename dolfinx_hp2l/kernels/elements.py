@@ -1,12 +1,37 @@
-"""Adds element matrices straight into block storage, and surveys them on the way."""
+"""Element tensors: made by FFCx's functions, and added straight into block storage."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dolfinx_hp2l.kernels.compiled import kernel
+from dolfinx_hp2l.kernels.foreign import call
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.loading import Survey
 from dolfinx_hp2l.kernels.matrix import BlockMatrix, Values, match_columns, row_base
 from dolfinx_hp2l.kernels.simd import advanced
+
+
+def call_for_rows(
+    function: int, tensors: Values, rows: NDArray[np.intp], *arguments: NDArray[np.number]
+) -> None:
+    """Call a function of FFCx's for each entity i, to add to `tensors[rows[i]]`.
+
+    It reads all of the second of its `arguments`, the constants, and row i of the others.
+    """
+    arrays = [tensors, *map(np.ascontiguousarray, arguments)]
+    starts = np.array([array.ctypes.data for array in arrays], dtype=np.int64)
+    strides = np.array([array.nbytes // max(len(array), 1) for array in arrays], dtype=np.int64)
+    _call_for_rows(function, rows, starts, strides)
+
+
+@kernel
+def _call_for_rows(
+    function: int, rows: NDArray[np.intp], starts: NDArray[np.int64], strides: NDArray[np.int64]
+) -> None:
+    for i in range(len(rows)):
+        tensor, values = starts[0] + rows[i] * strides[0], starts[1] + i * strides[1]
+        nodes, local = starts[3] + i * strides[3], starts[4] + i * strides[4]
+        call(function, (tensor, values, starts[2], nodes, local, starts[5] + i * strides[5], 0))
 
 
 def add_elements(
@@ -14,7 +39,7 @@ def add_elements(
 ) -> None:
     """Add `tensors[k]` on the rows and columns `rows[k]`, which are whole blocks or negative.
 
-    A symmetric `A` takes one triangle.
+    A symmetric `A` takes one triangle. `survey` gets the sums over all entries.
     """
     size = rows.shape[1]
     indices = np.zeros((4, size), dtype=np.int32)

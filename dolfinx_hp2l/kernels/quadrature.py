@@ -1,79 +1,127 @@
-"""Element matrices as the dense products B' (D B) of a basis table with pointwise factors."""
+"""Pointwise factors, and their sums over quadrature points.
 
-from typing import Any
+*Factors* are arrays by point and cell, then by component and derivative of the test function, then
+by those of the trial function. The dofs of element matrices are numbered node by node.
+"""
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dolfinx_hp2l.kernels.compiled import inlined, kernel
+from dolfinx_hp2l.kernels.foreign import address, call
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.kernels.simd import LANES, advanced, fma, load, splat, store
 
 _PANEL = 2 * LANES
 # Factors that differ from their transposes by this little do so by rounding.
-_ROUND_OFF = 1e-15
+_ROUND_OFF = 1e-14
+_UNIT_INTERVAL = np.array([0.0, 0, 0, 1, 0, 0])
 
 
-def tiled_basis(table: NDArray[np.float64], dtype: DTypeLike) -> Values:
-    """`table[point, slot, function]` with the functions in packs, each contiguous in memory."""
-    padded = np.pad(table, [(0, 0), (0, 0), (0, -table.shape[2] % _PANEL)])
-    tiles = padded.reshape(table.shape[0] * table.shape[1], -1, LANES).swapaxes(0, 1)
-    return np.ascontiguousarray(tiles, dtype).reshape(len(tiles), -1)
+def evaluate_factors(function: int, inputs: Values, constants: Values, factors: Values) -> None:
+    """Add to `factors` what a pointwise form makes of `inputs`, by entry, point and cell."""
+    inputs = inputs.reshape(len(inputs), -1)
+    at_point = np.empty(len(inputs), dtype=inputs.dtype)
+    _evaluate(function, inputs, constants, _UNIT_INTERVAL, at_point, factors.reshape(-1))
 
 
-def add_products(
-    basis: Values, weights: NDArray[np.float64], factors: Values, rows: Any, tensors: Values
+@kernel
+def _evaluate(
+    function: int, inputs: Values, constants: Values, x: Values, at_point: Values, factors: Values
 ) -> None:
-    """Add the element matrix of `factors[k]` to `tensors[rows[k]]`.
-
-    Args:
-        basis: From `tiled_basis`. A *slot* is the value of a function or one derivative.
-        weights: The quadrature weights.
-        factors: By cell and point, then component and slot of the test function, then those of
-            the trial function.
-        rows: Where the matrices go.
-        tensors: Matrices whose dofs are numbered node by node.
-    """
-    panel, tile = np.empty(2 * basis.shape[1], basis.dtype), np.empty(LANES * _PANEL, basis.dtype)
-    _add_products(basis, weights, factors, rows.astype(np.intp, copy=False), tensors, panel, tile)
+    size = len(factors) // inputs.shape[1]
+    fixed = (address(constants, 0), address(at_point, 0), address(x, 0), 0, 0, 0)
+    for point in range(inputs.shape[1]):
+        for i in range(len(at_point)):
+            at_point[i] = inputs[i, point]
+        call(function, (address(factors, point * size), *fixed))
 
 
-@inlined
-def _sizes(D: Values, c: int, d: int) -> tuple[float, float]:
-    """The size of the factors between two components, and that of their unsymmetric part."""
-    size = skew = 0.0
-    for q in range(len(D)):
-        for s in range(D.shape[2]):
-            for t in range(D.shape[2]):
-                value = D[q, c, s, d, t]
-                difference = value - D[q, d, t, c, s]
-                size += abs(value.real) + abs(value.imag)
-                skew += abs(difference.real) + abs(difference.imag)
-    return size, skew
+def survey_factors(factors: Values) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which factors are not all zero, and between which components they are symmetric."""
+    points, cells, components, derivatives = factors.shape[:4]
+    size = components * derivatives
+    sums = np.zeros((2, cells, size, size))
+    _survey(factors.reshape(points, cells, size, size), *sums)
+    sums = sums.reshape(2, cells, *factors.shape[2:])
+    sizes, skews = sums.sum(axis=(3, 5))
+    symmetric = (skews <= _ROUND_OFF * sizes).all(axis=0)
+    return sums[0].any(axis=0), symmetric & symmetric.T
+
+
+@kernel
+def _survey(factors: Values, sizes: Values, skews: Values) -> None:
+    for q in range(len(factors)):
+        for cell in range(len(sizes)):
+            for i in range(sizes.shape[1]):
+                j = np.intp(0)
+                while j < sizes.shape[1]:
+                    at = np.uint64(j)
+                    value = factors[q, cell, i, at]
+                    difference = value - factors[q, cell, at, i]
+                    sizes[cell, i, at] += abs(value.real) + abs(value.imag)
+                    skews[cell, i, at] += abs(difference.real) + abs(difference.imag)
+                    j = advanced(j, 1)
+
+
+@kernel
+def add_gathered(
+    sums: Values,
+    sources: NDArray[np.uint32],
+    c: int,
+    d: int,
+    rows: NDArray[np.intp],
+    tensors: Values,
+) -> None:
+    """Add `sums[k][sources]` to the part of `tensors[rows[k]]` between components c and d."""
+    n = len(sources)
+    components = tensors.shape[1] // n
+    for k in range(len(rows)):
+        own, tensor = sums[k], tensors[rows[k]]
+        for i in range(n):
+            row, at = tensor[i * components + c], sources[i]
+            for j in range(n):
+                row[np.uint64(j * components + d)] += own[at[j]]
+
+
+class DenseProducts:
+    """Element matrices as the products B' (D B) of a table of the basis with the factors."""
+
+    def __init__(self, table: NDArray[np.float64], dtype: DTypeLike) -> None:
+        """`table` is by derivative, point and function."""
+        padded = np.pad(table.swapaxes(0, 1), [(0, 0), (0, 0), (0, -table.shape[2] % _PANEL)])
+        tiles = padded.reshape(table.shape[0] * table.shape[1], -1, LANES).swapaxes(0, 1)
+        self._basis = np.ascontiguousarray(tiles, dtype).reshape(len(tiles), -1)
+
+    def add(self, factors: Values, rows: NDArray[np.intp], tensors: Values) -> None:
+        """Add the element matrix of `factors[:, k]` to `tensors[rows[k]]`."""
+        basis, (used, symmetric) = self._basis, survey_factors(factors)
+        panel, tile = (np.empty(n, basis.dtype) for n in (2 * basis.shape[1], LANES * _PANEL))
+        _add_products(basis, factors, used.any(axis=(1, 3)), symmetric, rows, tensors, panel, tile)
 
 
 @inlined
 def _fill_panel(
-    left: Values, right: Values, weights: Values, D: Values, c: int, d: int, panel: Values
+    left: Values, right: Values, D: Values, cell: int, c: int, d: int, panel: Values
 ) -> None:
-    """D B for the trial functions of two packs."""
-    slots = D.shape[2]
+    """D B for the trial functions of two vectors."""
+    count = D.shape[3]
     for q in range(len(D)):
-        for s in range(slots):
+        for s in range(count):
             first = second = splat(panel, 0)
             t = np.intp(0)
-            while t < slots:
-                factor = splat(panel, weights[q] * D[q, c, s, d, np.uint64(t)])
-                first = fma(factor, load(left, (q * slots + t) * LANES), first)
-                second = fma(factor, load(right, (q * slots + t) * LANES), second)
+            while t < count:
+                factor = splat(panel, D[q, cell, c, s, d, np.uint64(t)])
+                first = fma(factor, load(left, (q * count + t) * LANES), first)
+                second = fma(factor, load(right, (q * count + t) * LANES), second)
                 t = advanced(t, 1)
-            store(panel, (q * slots + s) * _PANEL, first)
-            store(panel, (q * slots + s) * _PANEL + LANES, second)
+            store(panel, (q * count + s) * _PANEL, first)
+            store(panel, (q * count + s) * _PANEL + LANES, second)
 
 
 @inlined
 def _fill_tile(tests: Values, panel: Values, tile: Values) -> None:
-    """The product of a pack of test functions with a panel."""
+    """The product of a vector of test functions with a panel."""
     a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(panel, 0)
     k = np.intp(0)
     while k < len(tests):
@@ -95,36 +143,37 @@ def _fill_tile(tests: Values, panel: Values, tile: Values) -> None:
 @kernel
 def _add_products(
     basis: Values,
-    weights: NDArray[np.float64],
     factors: Values,
+    used: NDArray[np.bool_],
+    symmetric: NDArray[np.bool_],
     rows: NDArray[np.intp],
     tensors: Values,
     panel: Values,
     tile: Values,
 ) -> None:
-    components = factors.shape[2]
+    components = len(used)
     n = tensors.shape[1] // components
     for cell in range(len(rows)):
-        D, tensor = factors[cell], tensors[rows[cell]]
-        for pair in range(components * components):
-            c, d = divmod(pair, components)
-            size, skew = _sizes(D, min(c, d), max(c, d))
-            symmetric = skew <= _ROUND_OFF * size
-            if symmetric and (c > d or size == 0):
-                continue
-            half = symmetric and c == d
-            for column in range(0, n, _PANEL):
-                pack = column // LANES
-                _fill_panel(basis[pack], basis[pack + 1], weights, D, c, d, panel)
-                end = min(column + _PANEL, n)
-                for row in range(0, end if half else n, LANES):
-                    _fill_tile(basis[row // LANES], panel, tile)
-                    for i in range(row, min(row + LANES, n)):
-                        j, own = max(i, column) if half else column, np.uint64(i * components + c)
-                        while j < end:
-                            value = tile[np.uint64((i - row) * _PANEL + j - column)]
-                            other = np.uint64(j * components + d)
-                            tensor[own, other] += value
-                            if symmetric and own != other:
-                                tensor[other, own] += value
-                            j = advanced(j, 1)
+        tensor = tensors[rows[cell]]
+        for c in range(components):
+            for d in range(components):
+                mirrored = symmetric[c, d]
+                if not used[c, d] or (mirrored and c > d):
+                    continue
+                half = mirrored and c == d
+                for column in range(0, n, _PANEL):
+                    first = column // LANES
+                    _fill_panel(basis[first], basis[first + 1], factors, cell, c, d, panel)
+                    end = min(column + _PANEL, n)
+                    for row in range(0, end if half else n, LANES):
+                        _fill_tile(basis[row // LANES], panel, tile)
+                        for i in range(row, min(row + LANES, n)):
+                            j = max(i, column) if half else column
+                            own = np.uint64(i * components + c)
+                            while j < end:
+                                value = tile[np.uint64((i - row) * _PANEL + j - column)]
+                                other = np.uint64(j * components + d)
+                                tensor[own, other] += value
+                                if mirrored and own != other:
+                                    tensor[other, own] += value
+                                j = advanced(j, 1)

@@ -1,0 +1,241 @@
+"""Element tensors in three steps: inputs at the points, pointwise factors, and their sums.
+
+FFCx's kernels add one outer product for each pair of derivatives at each point, from tables that
+are part of their source. Here the tables are arrays, and the sums are dense products. The rules
+are those that FFCx takes, so the tensors agree to round-off.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from ufl import algorithms, classes
+
+from dolfinx_hp2l.assembly.pointwise import Input, NotPointwise, pointwise
+from dolfinx_hp2l.assembly.reference_rules import (
+    Reals,
+    Rule,
+    TensorBasis,
+    basix_rule,
+    derivatives_of_order,
+    tabulate,
+)
+from dolfinx_hp2l.assembly.sum_factorisation import SumFactorisation
+from dolfinx_hp2l.compat.forms import SCALAR, Options, compile_integrals
+from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.kernels.quadrature import DenseProducts, evaluate_factors
+
+# The factors and tensors of one chunk of cells stay in the cache.
+_CHUNK_BYTES = 2**21
+_MOST_REMEMBERED = 256
+
+
+class EntityData(NamedTuple):
+    """What a kernel reads. All but `constants` have a row for each entity.
+
+    Attributes:
+        values: The dofs of each coefficient.
+        constants: The values of all constants, in one array.
+        coordinates: The geometry nodes, each with three coordinates.
+        local: The entity's index in its cells.
+        permutations: How an interior facet is turned in its cells.
+    """
+
+    values: Sequence[Values]
+    constants: Values
+    coordinates: Reals
+    local: NDArray[np.int32]
+    permutations: NDArray[np.uint8]
+
+
+# From the dofs of each coefficient and the geometry nodes to an array by entry, point and cell.
+_Evaluator = Callable[[Sequence[Values], Reals], Values]
+_Sum = Callable[[Values, NDArray[np.intp], Values], None]
+
+
+def _field(element: basix.ufl._ElementBase, order: int, at: Reals) -> Callable[[Values], Values]:
+    """From the dofs of cells (rows) to a repeated gradient, by entry, point and cell."""
+    derivatives = derivatives_of_order(at.shape[1], order)
+    table_of = cache(lambda scalar: tabulate(scalar, derivatives, at))
+    parts = [element.get_component_element(c) for c in range(element.reference_value_size)]
+    tables = [(table_of(scalar), first, step) for scalar, first, step in parts]
+
+    def evaluate(dofs: Values) -> Values:
+        result = np.empty((len(tables), len(derivatives) * len(at), len(dofs)), dtype=dofs.dtype)
+        for (table, first, step), out in zip(tables, result, strict=True):
+            # A symmetric tensor has reference components without dofs, which are never read.
+            own = dofs.take(first + step * np.arange(table.shape[2]), axis=1, mode="clip")
+            np.matmul(table.reshape(len(out), -1), own.T, out=out)
+        return result.reshape(-1, len(at), len(dofs))
+
+    return evaluate
+
+
+def _geometry(
+    given: Input, element: basix.ufl._ElementBase, rule: Rule, facet: int | None
+) -> Callable[[Reals], Values]:
+    """From the geometry nodes of cells to an input."""
+    cell = element.cell_type
+    match given.source:
+        case classes.SpatialCoordinate:
+            field = _field(element, given.order, rule.points)
+            # Differences keep the digits of small cells far from the origin.
+            return lambda x: field((x - x[:, :1] if given.order else x).reshape(len(x), -1))
+        case classes.CellVertices:
+            return lambda x: x.reshape(len(x), 1, -1)[:, :, : given.size].T
+        case classes.CellEdgeVectors:
+            first, second = np.transpose(basix.topology(cell)[1])
+            return lambda x: (x[:, first] - x[:, second]).reshape(len(x), 1, -1).T
+        case classes.QuadratureWeight:
+            return lambda _: rule.weights[None, :, None]
+        case classes.ReferenceCellVolume:
+            value = basix.cell.volume(cell)
+        case classes.ReferenceFacetVolume:
+            value = basix.cell.facet_reference_volumes(cell)[facet]
+        case classes.ReferenceNormal:
+            value = basix.cell.facet_outward_normals(cell)[facet]
+        case classes.CellFacetJacobian:
+            value = basix.cell.facet_jacobians(cell)[facet]
+        case _:  # FFCx gives every cell the same orientation.
+            value = 1.0
+    return lambda _: np.reshape(value, (-1, 1, 1))
+
+
+def _add_vectors(table: Reals, factors: Values, rows: NDArray[np.intp], tensors: Values) -> None:
+    vectors = np.tensordot(factors, table, ((3, 0), (0, 1))).swapaxes(1, 2)
+    np.add.at(tensors, rows, vectors.reshape(len(rows), -1))
+
+
+class QuadratureKernel:
+    """One integrand with its rule, on cells or on facets. It knows no mesh."""
+
+    def __init__(
+        self, comm: MPI.Comm, integral: ufl.Integral, form: ufl.Form, jit_options: Options | None
+    ) -> None:
+        """`integral` is one of `form`, pulled back to the reference cell. Collective."""
+        self._geometry = integral.ufl_domain().ufl_coordinate_element()
+        self._elements = [each.ufl_element() for each in form.coefficients()]
+        self._on_facets = integral.integral_type() != "cell"
+        self._rule = _rule_of(integral, self._geometry.cell_type)
+        tdim = len(basix.topology(self._geometry.cell_type)) - 1
+        at_point, self._inputs, self._derivatives = pointwise(integral.integrand(), form, tdim)
+        (compiled,), _ = compile_integrals(comm, at_point, None, jit_options)
+        self.function = compiled.function
+        element = form.arguments()[0].ufl_element()
+        self._scalar = element.sub_elements[0] if element.sub_elements else element
+        self._shape = (element.block_size, len(self._derivatives)) * len(form.arguments())
+        self._tables: dict[int | None, tuple[int, list[_Evaluator], _Sum]] = {}
+
+    def _evaluator(self, given: Input, rule: Rule, facet: int | None) -> _Evaluator:
+        if isinstance(place := given.source, int):
+            field = _field(self._elements[place], given.order, rule.points)
+            return lambda values, _: field(values[place])
+        geometry = _geometry(given, self._geometry, rule, facet)
+        return lambda _, x: geometry(x)
+
+    def _sum(self, at: Reals) -> _Sum:
+        derivatives, is_matrix = self._derivatives, len(self._shape) == 4
+        basis = TensorBasis.of(self._scalar, max(map(sum, derivatives)), at)
+        if basis and is_matrix:
+            return SumFactorisation(basis, derivatives).add
+        table = basis.tabulate(derivatives) if basis else tabulate(self._scalar, derivatives, at)
+        return DenseProducts(table, SCALAR).add if is_matrix else partial(_add_vectors, table)
+
+    def add(self, tensors: Values, rows: NDArray[np.intp], data: EntityData) -> None:
+        """Add the tensor of each entity to its row of `tensors`."""
+        gdim = self._geometry.reference_value_size
+        for facet in np.unique(data.local).tolist() if self._on_facets else [None]:
+            if facet not in self._tables:
+                rule = self._rule(facet)
+                evaluators = [self._evaluator(each, rule, facet) for each in self._inputs]
+                self._tables[facet] = len(rule.points), evaluators, self._sum(rule.points)
+            points, evaluators, add_sums = self._tables[facet]
+            starts = np.cumsum([0, *(each.size for each in self._inputs)])
+            entities = np.flatnonzero(data.local[:, 0] == (facet or 0))
+            numbers = points * (starts[-1] + np.prod(self._shape))
+            step = max(_CHUNK_BYTES // (SCALAR.itemsize * numbers), 1)
+            for chunk in np.array_split(entities, -(-len(entities) // step)):
+                values, x = [each[chunk] for each in data.values], data.coordinates[chunk, :, :gdim]
+                inputs = np.empty((starts[-1], points, len(chunk)), dtype=SCALAR)
+                for evaluate, start, end in zip(evaluators, starts, starts[1:], strict=False):
+                    inputs[start:end] = evaluate(values, x)
+                factors = np.zeros((points, len(chunk), *self._shape), dtype=SCALAR)
+                evaluate_factors(self.function.address, inputs, data.constants, factors)
+                add_sums(factors, rows[chunk], tensors)
+
+
+def _rule_of(integral: ufl.Integral, cell: basix.CellType) -> Callable[[int | None], Rule]:
+    """FFCx's rule for an integral, by facet."""
+    metadata = integral.metadata()
+    scheme, degree = (
+        metadata.get("quadrature_rule", "default"),
+        metadata.get("quadrature_degree", -1),
+    )
+    own = [
+        e.custom_quadrature()
+        for e in algorithms.extract_elements(integral)
+        if e.has_custom_quadrature
+    ]
+    if (
+        own
+        and integral.integral_type() == "cell"
+        and all(np.array_equal(own[0][0], each[0]) for each in own)
+    ):
+        return lambda _: Rule(*own[0])
+    if own or scheme in ("custom", "vertex"):
+        raise NotPointwise
+    if degree < 0:
+        degree = int(np.max(metadata["estimated_polynomial_degree"]))
+    return partial(basix_rule, cell, degree, scheme)
+
+
+# Each integrand with the subdomains over which it is integrated; -1 is all of the mesh.
+Kernels = list[tuple[QuadratureKernel, list[int]]]
+_remembered: dict[tuple[str, str], Kernels | None] = {}
+
+
+def _analyse(comm: MPI.Comm, form: ufl.Form, jit_options: Options | None) -> Kernels | None:
+    groups = algorithms.compute_form_data(
+        form,
+        do_apply_function_pullbacks=True,
+        do_apply_integral_scaling=True,
+        do_apply_geometry_lowering=True,
+        preserve_geometry_types=(classes.Jacobian,),
+        do_append_everywhere_integrals=False,
+        complex_mode=SCALAR.kind == "c",
+    ).integral_data
+    try:
+        return [
+            (
+                QuadratureKernel(comm, integral, form, jit_options),
+                [-1 if id == "otherwise" else id for id in group.subdomain_id],
+            )
+            for group in groups
+            for integral in group.integrals
+        ]
+    except NotPointwise:
+        return None
+
+
+def quadrature_kernels(
+    comm: MPI.Comm, form: ufl.Form, jit_options: Options | None
+) -> Kernels | None:
+    """The kernels of a form with only cell or only exterior facet integrals, if it has any.
+
+    They read all coefficients and constants of the form. They are remembered, since an adaptive
+    loop poses the same form on each mesh. Collective.
+    """
+    key = (form.signature(), repr(jit_options))
+    if on_any_rank(comm, key not in _remembered):
+        if len(_remembered) >= _MOST_REMEMBERED:
+            del _remembered[next(iter(_remembered))]
+        _remembered[key] = _analyse(comm, form, jit_options)
+    return _remembered[key]
