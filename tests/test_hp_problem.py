@@ -318,10 +318,10 @@ def test_coarse_space_of_the_paper_follows_the_degrees(tmp_path):
     assert f" {unknowns} unknowns" in (tmp_path / "view").read_text()
 
 
-def test_forms_are_compiled_for_each_degree_and_not_for_each_mesh(tmp_path):
+def test_forms_are_compiled_once_for_all_degrees_and_meshes(tmp_path):
     def libraries_after_solving(n):
         space = hp2l.HpSpace(box("interval", n), scattered_degrees(1, 2))
         hp2l.HpProblem(space, sine_problem(1), "test_", jit_options={"cache_dir": tmp_path}).solve()
         return len(list(tmp_path.glob("*.so")))
 
-    assert libraries_after_solving(8) == libraries_after_solving(9) == 4
+    assert libraries_after_solving(8) == libraries_after_solving(9) == 2

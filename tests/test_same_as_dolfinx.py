@@ -23,7 +23,7 @@ IDS = (1, 2, 3)
 
 
 def subdomains(domain, dim, style, rng):
-    """Subdomain data for cells or facets: for our class, and for DOLFINx's."""
+    """Subdomain data for cells or facets, without and with the ids that are absent here."""
     topology = domain.topology
     topology.create_connectivity(dim, 2)
     index_map = topology.index_map(dim)
@@ -59,12 +59,13 @@ class Twins:
         self.k.x.array[:] = 1
         self.sides = [fem.locate_dofs_geometrical(V, lambda x, i=i: x[i] < 1e-9) for i in (0, 1)]
         self.bcs = [fem.dirichletbc(self.g, self.sides[0])]
-        data = [
-            subdomains(domain, 2, styles[(seed + seed // 4) % 4] if seed % 3 else "tags", own_rng),
-            subdomains(domain, 1, styles[seed % 4], own_rng),
-        ]
-        self.ours = self._problem(hp2l, [each[0] for each in data], {})
-        self.theirs = self._problem(petsc, [each[1] for each in data], DIRECT)
+        chosen = [styles[(seed + seed // 4) % 4] if seed % 3 else "tags", styles[seed % 4]]
+        sparse, full = zip(
+            *(subdomains(domain, 2 - i, chosen[i], own_rng) for i in (0, 1)), strict=True
+        )
+        # DOLFINx, which assembles for us on ghost cells, needs an empty list for an absent id.
+        self.ours = self._problem(hp2l, full if "ghosts" in chosen else sparse, {})
+        self.theirs = self._problem(petsc, full, DIRECT)
         self.change_data()
 
     def _problem(self, module, data, options):
