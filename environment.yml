@@ -13,6 +13,7 @@ dependencies:
   - slepc4py
   - dolfinx_mpc
   - python-gmsh
+  - h5py=*=mpi*
   - numba
   - scipy
   - matplotlib-base

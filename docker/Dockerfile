@@ -1,11 +1,12 @@
 # From the top of the repository:
 #   docker build -f docker/Dockerfile -t dolfinx-hp2l .
 #   docker build -f docker/Dockerfile -t dolfinx-hp2l --build-arg BASE=dolfinx/dolfinx:v0.11.0 .
-ARG BASE=debian:13-slim
+#   docker build -f docker/Dockerfile -t dolfinx-hp2l --build-arg BASE=debian:13-slim .
+ARG BASE=condaforge/miniforge3
 FROM ${BASE}
 
 # Only the dependencies come first, so that a change to the source reuses this layer.
-COPY pyproject.toml docker/install-dependencies.sh /tmp/dependencies/
+COPY environment.yml pyproject.toml docker/install-dependencies.sh /tmp/dependencies/
 RUN bash /tmp/dependencies/install-dependencies.sh && rm -r /tmp/dependencies
 
 # Compiled forms and kernels go to /cache, which any user may write and a volume may keep.

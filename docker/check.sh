@@ -3,12 +3,13 @@
 #
 #   docker/check.sh [DEMO...]     default: every demo
 #
-# ENGINE=docker or buildah chooses the builder; OUTPUT is the folder for the pictures.
+# ENGINE=docker or buildah chooses the builder; OUTPUT is the folder for the pictures; with
+# HP2L_DEMO_SMALL=1 the demos run small.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 image=localhost/dolfinx-hp2l
-base=localhost/dolfinx-hp2l-base:trixie
+base=localhost/dolfinx-hp2l-base:conda
 output=$(realpath -m "${OUTPUT:-output/docker}")
 
 fail() { echo "docker/check.sh: $*" >&2; exit 1; }
@@ -19,8 +20,9 @@ pip_setting() {
     echo "${!variable:-$(python3 -m pip config get "global.$1" 2>/dev/null || true)}"
 }
 
-# A stand-in for debian:13-slim that needs no image registry. What is peculiar to this host, its
-# Debian mirror and its pip settings, goes here and so stays out of the Dockerfile.
+# A stand-in for the default base that needs no image registry: Debian with this host's micromamba.
+# What is peculiar to the host, its mirror, certificates and pip settings, goes here and so stays
+# out of the Dockerfile.
 make_base() {
     local mirror container root certificates index
     # shellcheck disable=SC2016
@@ -29,6 +31,9 @@ make_base() {
     root=$(buildah mount "$container")
     debootstrap --variant=minbase trixie "$root" ${mirror:+"$mirror"}
     rm -rf "$root"/var/cache/apt/archives/*.deb "$root"/var/lib/apt/lists/*
+    install "$(type -P micromamba)" "$root/usr/local/bin"
+    install -D -m 644 "${SSL_CERT_FILE:-/etc/ssl/certs/ca-certificates.crt}" \
+        "$root/etc/ssl/certs/ca-certificates.crt"
     certificates=$(pip_setting cert)
     index=$(pip_setting index-url)
     echo "[global]" >"$root/etc/pip.conf"
@@ -48,11 +53,16 @@ fi
 case $ENGINE in
 docker)
     docker build -f docker/Dockerfile -t "$image" .
-    in_image() { docker run --rm --shm-size=512m -v "$folder:/output" "$image" "$@"; }
+    in_image() {
+        docker run --rm --shm-size=512m ${HP2L_DEMO_SMALL:+-e HP2L_DEMO_SMALL=1} \
+            -v "$folder:/output" -v dolfinx-hp2l-check:/cache "$image" "$@"
+    }
     ;;
 buildah)
-    type -P buildah debootstrap >/dev/null ||
-        fail "no Docker engine answers. Start one, or install buildah and debootstrap."
+    for tool in buildah debootstrap micromamba; do
+        type -P $tool >/dev/null ||
+            fail "no Docker engine answers. Start one, or install buildah, debootstrap and micromamba."
+    done
     [[ $EUID == 0 ]] || fail "without a Docker engine this must run as root, for debootstrap."
     buildah inspect --type image "$base" >/dev/null 2>&1 || make_base
     buildah bud --isolation chroot --format docker --layers --pull-never \
@@ -61,7 +71,10 @@ buildah)
     trap 'buildah rm "$container" >/dev/null' EXIT
     # `buildah run` takes the user and the environment from the image, but not the entry point.
     entry=$(buildah inspect --type image --format '{{index .Docker.Config.Entrypoint 0}}' "$image")
-    in_image() { buildah run --isolation chroot -v "$folder:/output" "$container" -- "$entry" "$@"; }
+    in_image() {
+        buildah run --isolation chroot ${HP2L_DEMO_SMALL:+-e HP2L_DEMO_SMALL=1} \
+            -v "$folder:/output" "$container" -- "$entry" "$@"
+    }
     ;;
 *) fail "ENGINE must be docker or buildah, not $ENGINE." ;;
 esac
@@ -79,6 +92,7 @@ use_folder default
 [[ $(in_image id -u) != 0 ]] || fail "the image runs as root."
 in_image python3 -c 'import os, sys, dolfinx_hp2l as p; sys.exit(os.access(p.__path__[0], os.W_OK))' ||
     fail "the package does not import, or its folder is writable."
+in_image python3 -c 'from petsc4py import PETSc; assert PETSc.Sys.hasExternalPackage("hypre")'
 in_image
 
 if (($#)); then demos=("$@"); else mapfile -t demos < <(in_image --list); fi

@@ -5,11 +5,28 @@ demos=/opt/dolfinx-hp2l/demos
 
 list() { basename --suffix=.py "$demos"/[a-z]*.py; }
 usage() {
-    echo "Usage: docker run --rm -v \"\$PWD:/output\" IMAGE [-n RANKS] [DEMO | SCRIPT.py | COMMAND] [ARGUMENT...]"
+    echo "Usage: docker run --rm -v \"\$PWD:/output\" IMAGE [--complex] [-n RANKS] [DEMO | SCRIPT.py | COMMAND] [ARGUMENT...]"
     echo "Demos (default: drop_in):"
     list | sed 's/^/  /'
 }
 refuse() { echo "$1" >&2; usage >&2; exit 2; }
+
+# Neither conda's scripts nor those of DOLFINx's image expect `set -u`.
+set +u
+for script in /opt/venv/etc/conda/activate.d/*.sh; do
+    # shellcheck source=/dev/null
+    [[ ! -f $script ]] || CONDA_PREFIX=/opt/venv . "$script" >&2
+done
+if [[ $1 == --complex ]]; then
+    mode=$(type -P dolfinx-complex-mode) ||
+        refuse "This image has only real scalars. Build it on the base dolfinx/dolfinx."
+    # shellcheck source=/dev/null
+    . "$mode"
+    shift
+fi
+# An empty entry stands for the working folder, where a clone would shadow the installed package.
+PYTHONPATH=$(tr -s : <<<"$PYTHONPATH" | sed 's/^://; s/:$//')
+set -u
 
 launcher=()
 case ${1:-} in

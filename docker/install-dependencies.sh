@@ -11,7 +11,15 @@ apt_install() {
 }
 
 extras=plot
-if ! imports dolfinx; then
+conda=$(type -P micromamba || type -P mamba || type -P conda || true)
+if imports dolfinx; then
+    echo "Using the DOLFINx of the base image."
+elif [[ $conda ]]; then
+    sed -n '1,/^dependencies/d; s/^ *- //p' environment.yml |
+        xargs "$conda" create --yes --quiet --prefix /opt/venv --override-channels --channel conda-forge
+    "$conda" clean --all --yes
+    PATH=/opt/venv/bin:$PATH
+else
     # FFCx compiles forms at run time.
     apt_install ca-certificates gcc libc6-dev python3-dev python3-venv
     python3 -m venv /opt/venv
