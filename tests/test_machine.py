@@ -1,6 +1,7 @@
 """What the solver finds out about the machine: its free memory, and colours for its ranks."""
 
 import math
+import resource
 import shutil
 import tempfile
 from pathlib import Path
@@ -93,3 +94,13 @@ def test_a_grid_of_100_000_ranks_is_coloured_like_a_chessboard():
 def test_ranks_with_copies_of_one_block_differ_in_colour():
     holders = np.array([1, 2] if COMM.rank == 0 else [], dtype=np.int32)
     assert colour_ranks(COMM, np.zeros_like(holders), holders).tolist() == [0, 1, 2, 0]
+
+
+def test_a_limit_on_the_address_space_counts():
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    size = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (size + GB // 4, before[1]))
+    try:
+        assert free_memory(COMM) == pytest.approx(GB / 4, rel=0.1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)

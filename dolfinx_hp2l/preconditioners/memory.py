@@ -13,6 +13,8 @@ _CGROUP_NAMES = {
     "cgroup2": ("memory.max", "anon"),
     "cgroup": ("memory.limit_in_bytes", "total_rss"),
 }
+# The limits that `ulimit -v` and `ulimit -d` set on each process, and what counts against them.
+_PROCESS_NAMES = {"Max address space": "VmSize", "Max data size": "VmData"}
 
 
 def _text(path: Path) -> str:
@@ -46,7 +48,7 @@ def free_memory(comm: MPI.Comm, proc: Path = Path("/proc")) -> float:
     """This rank's share of the bytes that are free; infinity if unknown. Collective.
 
     The machine and each cgroup above the process, such as a batch job, its step and its task, may
-    set a limit. The ranks under one limit share it equally.
+    set a limit. The ranks under one limit share it equally. The process may have limits of its own.
     """
     free: dict[object, float] = {"machine": 1024 * _number(proc / "meminfo", "MemAvailable")}
     for folder, system in _cgroups(proc):
@@ -58,4 +60,8 @@ def free_memory(comm: MPI.Comm, proc: Path = Path("/proc")) -> float:
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     ranks = Counter(holder for holders in machine.allgather(list(free)) for holder in holders)
     machine.Free()
-    return min(room / ranks[holder] for holder, room in free.items())
+    shares = [room / ranks[holder] for holder, room in free.items()]
+    for limit, used in _PROCESS_NAMES.items():
+        taken = 1024 * _number(proc / "self/status", used, 0)
+        shares.append(max(_number(proc / "self/limits", limit) - taken, 0))
+    return min(shares)
