@@ -9,6 +9,8 @@ import ufl
 from dolfinx import default_scalar_type, fem, graph, mesh
 from dolfinx.mesh import CellType, GhostMode
 
+from dolfinx_hp2l import Geometry
+
 COMM = MPI.COMM_WORLD
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 PHASE = 1 + 0.5j if np.issubdtype(default_scalar_type, np.complexfloating) else 1.0
@@ -45,6 +47,16 @@ def quarter_annulus(n, comm=COMM):
     s, t, _ = V.tabulate_dof_coordinates().T
     points = (1 + s)[:, None] * np.column_stack([np.cos(np.pi / 2 * t), np.sin(np.pi / 2 * t)])
     return from_arrays("triangle", V.dofmap.list, points, comm, order=2)
+
+
+def unit_disc(comm=COMM):
+    """Six straight triangles, and the geometry that makes a disc of them."""
+    angles = np.pi / 3 * np.arange(6)
+    points = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])])
+    domain = from_arrays("triangle", [(0, i, i % 6 + 1) for i in range(1, 7)], points, comm)
+    domain.topology.create_connectivity(1, 2)
+    rim = mesh.meshtags(domain, 1, mesh.exterior_facet_indices(domain.topology), 1)
+    return domain, Geometry(rim, {1: lambda x: x / np.linalg.norm(x, axis=0)})
 
 
 def scattered_degrees(low, high):

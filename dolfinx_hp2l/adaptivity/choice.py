@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_hp2l.adaptivity.estimation import Estimate
 from dolfinx_hp2l.adaptivity.expansions import Expansion, dofs_per_degree
-from dolfinx_hp2l.adaptivity.marking import own_squares
+from dolfinx_hp2l.adaptivity.marking import gains
 from dolfinx_hp2l.adaptivity.refinement import Plan, can_split, checked_flags
 from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.meshes.cell_shapes import around_vertices
@@ -94,8 +94,7 @@ def choose(
     )
     split = marked & ~graded & ~raised & splittable
 
-    gains = own_squares(estimate) / dofs_per_degree(mesh, degrees + 1)
-    least = mesh.comm.allreduce(gains[marked].min(initial=np.inf), MPI.MIN)
+    least = mesh.comm.allreduce(gains(estimate)[marked].min(initial=np.inf), MPI.MIN)
     losses = estimate.cells**2 * expansion.one_lower / dofs_per_degree(mesh, degrees)
     idle = ~marked & ~graded & (degrees > 1) & (losses < _IDLE * least) & np.isfinite(least)
     lowered = idle | (

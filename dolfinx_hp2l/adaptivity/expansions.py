@@ -105,8 +105,10 @@ def expand_solution(
 ) -> Expansion:
     """Expand the sum of a solution and its error function, both given on enriched batches."""
     cell, G, count = space.mesh.basix_cell(), metrics(space.mesh), len(space.degrees)
+    # The metric of a very thin cell is singular in floating point.
+    G = G + 1e-10 * np.einsum("cii->c", G)[:, None, None] * np.eye(G.shape[1])
     decay, own, one_lower = np.zeros((3, count))
-    result = Expansion(decay, own, one_lower, np.zeros((count, space.mesh.ufl_cell().num_vertices)))
+    result = Expansion(decay, own, one_lower, np.zeros((count, len(basix.geometry(cell)))))
     for (degree, cells), u, e in zip(batches, solution, error, strict=True):
         squares = _squares_by_degree(cell, degree, G[cells], np.stack([u + e, e], axis=2))
         # tails[:, q] is the squared error of the best approximation of degree q - 1.

@@ -2,88 +2,49 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.adaptivity import choice, data_checks, estimation, marking, refinement
+from dolfinx_hp2l.adaptivity import (
+    choice,
+    data_checks,
+    estimation,
+    kinks,
+    marking,
+    refinement,
+    strides,
+)
 from dolfinx_hp2l.adaptivity.estimation import Estimate
+from dolfinx_hp2l.adaptivity.estimators.goals import Goal
+from dolfinx_hp2l.adaptivity.history import (
+    REASONS,
+    Calibration,
+    Record,
+    Step,
+    error_bound,
+    is_gaining,
+    line,
+    reason_to_stop,
+)
 from dolfinx_hp2l.adaptivity.refinement import Plan, Refinement
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.meshes.geometry import Geometry
 from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
 from dolfinx_hp2l.meshes.subcells import is_simplex
-from dolfinx_hp2l.problems.definition import Define, Tags, checked_tags
+from dolfinx_hp2l.meshes.tags import Tag, Tags, check_transferable, checked_tags
+from dolfinx_hp2l.problems.adaptable import Adaptable, PetscOptions
+from dolfinx_hp2l.problems.definition import Define, Definition
 from dolfinx_hp2l.problems.hp_problem import HpProblem
 from dolfinx_hp2l.spaces.hp_space import Degrees, HpSpace
 
-# The error of the transferred solution is the last estimate. A solve cuts it by this factor.
-_REDUCTION = 1e-4
-# The steps over which the loop must gain if it is to go on lowering degrees.
-_RECENT = 5
-_HEADER = "step      dofs    cells  degrees   estimate   relative  iterations  seconds"
-_REASONS = {
-    "tolerance": "the estimate meets the tolerance",
-    "max_dofs": "the next space would have more than max_dofs dofs",
-    "max_steps": "max_steps steps were taken",
-    "round-off": "the error or the cells that hold it are at the limit of double precision",
-    "max_degree": "the cells that hold the error have the greatest degree and may not be split",
-}
-
-
-class Record(NamedTuple):
-    """The numbers of one step.
-
-    Attributes:
-        dofs: The number of dofs, those with Dirichlet values included.
-        cells: The number of cells.
-        min_degree: The least degree.
-        max_degree: The greatest degree.
-        estimate: The estimated error.
-        relative: That over the norm of the solution.
-        iterations: Those of the linear solve.
-        seconds: The time spent in the loop so far, on this rank.
-    """
-
-    dofs: int
-    cells: int
-    min_degree: int
-    max_degree: int
-    estimate: float
-    relative: float
-    iterations: int
-    seconds: float
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """One solution of the adaptive loop.
-
-    Attributes:
-        u: The solution, a plain Function.
-        space: Its space, whose `mesh` is the step's mesh.
-        tags: The tags on that mesh.
-        estimate: Its estimated error.
-        iterations: Those of its linear solve.
-        history: For each step up to this one, a named tuple of `dofs`, `cells`, `min_degree`,
-            `max_degree`, `estimate`, `relative`, `iterations` and `seconds` so far.
-        converged: Whether the estimate meets the tolerance.
-        reason: Why this step is the last: "tolerance", "max_dofs", "max_steps", "round-off" or
-            "max_degree". None if it is not.
-    """
-
-    u: fem.Function = field(repr=False)
-    space: HpSpace
-    tags: dict[str, MeshTags] = field(repr=False)
-    estimate: Estimate
-    iterations: int
-    history: tuple[Record, ...] = field(repr=False)
-    converged: bool
-    reason: str | None
+# The error of the transferred solution is the last estimate. A solve cuts it by this factor; by
+# more for a goal, whose error is about the square of the solution's.
+_REDUCTION, _GOAL_REDUCTION = 1e-4, 1e-8
 
 
 def _check_limits(rtol: float, atol: float, max_dofs: float | None, max_steps: int) -> None:
@@ -98,36 +59,161 @@ def _check_limits(rtol: float, atol: float, max_dofs: float | None, max_steps: i
             raise ValueError(f"{name} must be at least 1, not {limit}.")
 
 
-def _met(estimate: Estimate, history: list[Record], rtol: float, atol: float) -> str | None:
-    """The reason for stopping that the estimates themselves give."""
-    if estimate.total <= max(rtol * estimate.norm, atol):
-        return "tolerance"
-    details = estimate.details
-    # Rounding errors can add up to more than is usual, which shows as a lack of progress.
-    stalled = len(history) > 3 and estimate.total > 0.9 * history[-4].estimate
-    if details is None or estimate.total > details.round_off * (30 if stalled else 1):
-        return None
-    # A constant has no energy to relate its error to.
-    return "tolerance" if estimate.norm <= details.no_energy else "round-off"
-
-
-def _is_gaining(history: list[Record]) -> bool:
-    """Whether the last step has more dofs, or a clearly lower estimate, than each recent one."""
-    *earlier, last = history[-_RECENT:]
-    return all(last.dofs > each.dofs or last.estimate < 0.99 * each.estimate for each in earlier)
-
-
 def _is_idle(space: HpSpace, plan: Plan) -> bool:
     gains = any(map(np.any, (plan.split, plan.singular, np.greater(plan.degrees, space.degrees))))
     return not on_any_rank(space.mesh.comm, gains)
 
 
-def _line(index: int, record: Record) -> str:
-    degrees = f"{record.min_degree}-{record.max_degree}"
-    return (
-        f"{index:4d} {record.dofs:9d} {record.cells:8d} {degrees:>8} {record.estimate:10.3e} "
-        f"{record.relative:10.3e} {record.iterations:11d} {record.seconds:8.1f}"
-    )
+def _given(**arguments: object) -> dict[str, object]:
+    """Those that are not None; a replaced step need not know the others."""
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Loop:
+    """The arguments of `adaptive_steps` that hold for every step."""
+
+    define: Define
+    rtol: float
+    max_dofs: int | None
+    problem: Callable[..., Adaptable]
+    goal: Goal | None
+    atol: float
+    max_steps: int
+    strategy: str
+    max_degree: int | None
+    verbose: bool
+    petsc_options_prefix: str
+    petsc_options: PetscOptions | None
+    configure: Callable[[Adaptable], None] | None
+    hierarchy: MeshHierarchy | None
+    estimate: Callable[..., Estimate]
+    mark: Callable[[Estimate], NDArray[np.bool_]]
+    choose: Callable[..., Plan]
+    refine: Callable[..., Refinement]
+
+    def solved(
+        self,
+        space: HpSpace,
+        tags: dict[str, Tag],
+        geometry: Geometry | None,
+        guesses: list[fem.Function],
+        error: float,
+    ) -> tuple[Step, list[fem.Function], Definition]:
+        """A step without its history, all its solutions, and its forms."""
+        options = _given(petsc_options=self.petsc_options, hierarchy=self.hierarchy)
+        problem = self.problem(
+            space, self.define, petsc_options_prefix=self.petsc_options_prefix, tags=tags, **options
+        )
+        if not isinstance(problem, Adaptable):
+            raise TypeError(f"problem must make a problem such as HpProblem, not {type(problem)}.")
+        try:
+            if guesses:
+                problem.start_from(guesses, error, _GOAL_REDUCTION if self.goal else _REDUCTION)
+            if self.configure is not None:
+                self.configure(problem)
+            problem.solve()
+            estimate = self.estimate(problem, **_given(goal=self.goal))
+        finally:
+            problem.destroy()
+        if geometry is not None:
+            estimate = estimation.with_geometry_error(estimate, geometry)
+        solutions, values = problem.solutions, problem.eigenvalues
+        functions = None if values is None else solutions[: len(values)]
+        numbers = (problem.iterations, (), False, None)
+        step = Step(solutions[0], space, tags, estimate, *numbers, values, functions, geometry)
+        return step, solutions, problem.definition
+
+    def advanced(self, step: Step) -> list[Refinement] | str:
+        """The refinements that lead to the next space, or the reason that there is none."""
+        space, estimate, gaining = step.space, step.estimate, is_gaining(step.history)
+        marked, limit = self.mark(estimate), self.max_dofs or np.inf
+        own = (self.mark, self.choose, self.refine) == (
+            marking.mark,
+            choice.choose,
+            refinement.refine,
+        )
+        if own and gaining and self.hierarchy is None and self.strategy != "h":
+            remaining = max(self.rtol * estimate.norm, self.atol) / error_bound(estimate)
+            chain = strides.long_step(step, marked, remaining, self.strategy, self.max_degree)
+            if chain and chain[-1].space.num_dofs <= limit:
+                return chain
+        plan = self.choose(estimate, marked, self.strategy, self.max_degree)
+        if self.choose is choice.choose and not gaining:
+            # Lowering and raising the same cells could otherwise go on for ever.
+            kept = np.maximum(plan.degrees, space.degrees)
+            plan = plan._replace(degrees=np.where(plan.split, plan.degrees, kept))
+        if _is_idle(space, plan):
+            may_split = self.strategy != "p" and is_simplex(space.mesh.basix_cell())
+            return "round-off" if may_split else "max_degree"
+        if self.hierarchy is not None and np.ndim(plan.singular):
+            plan = Plan(plan.degrees, np.any(plan.singular, axis=1) | np.asarray(plan.split))
+        refined = self.refine(space, plan, step.tags, **_given(geometry=step.geometry))
+        return "max_dofs" if refined.space.num_dofs > limit else [refined]
+
+    def steps(
+        self, space: HpSpace, tags: dict[str, Tag], geometry: Geometry | None
+    ) -> Iterator[Step]:
+        """Each step, from this first space."""
+        history: list[Record] = []
+        guesses: list[fem.Function] = []
+        doubts: list[str] = []
+        first_mesh, first_tags = space.mesh, tags
+        calibration, accuracy, start = Calibration(), 1.0, time.perf_counter()
+
+        def say(text: str) -> None:
+            if self.verbose and first_mesh.comm.rank == 0:
+                print(text, flush=True)
+
+        def distrust(message: str | None) -> None:
+            if message is not None:
+                doubts.append(message)
+                warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+        while True:
+            step, solutions, definition = self.solved(space, tags, geometry, guesses, accuracy)
+            error = calibration.corrected(step.estimate)
+            accuracy = error.details.accuracy if error.details else error.relative
+            cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_global
+            numbers = (space.num_dofs, cells, space.min_degree, space.max_degree)
+            seconds = time.perf_counter() - start
+            history.append(Record(*numbers, error.total, error.relative, step.iterations, seconds))
+            step = replace(step, estimate=error, history=tuple(history))
+            say(line(history))
+            outcome: list[Refinement] | str | None = reason_to_stop(
+                error, history, self.rtol, self.atol
+            )
+            if outcome is None and len(history) >= self.max_steps:
+                outcome = "max_steps"
+            try:
+                if len(history) == 1 and self.strategy != "p":
+                    distrust(data_checks.fixed_interpolant(definition, self.rtol))
+                if outcome == "tolerance":
+                    distrust(data_checks.jump_in_cells(definition))
+                    outcome = "data" if doubts else outcome
+                outcome = outcome or self.advanced(step)
+                if isinstance(outcome, str) and geometry is None:
+                    kinks.warn_of_kinks(first_mesh, first_tags, space.mesh, tags, accuracy)
+            except BaseException:
+                # This step is good, so the caller gets it before the failure.
+                yield step
+                raise
+            del definition
+            if isinstance(outcome, str):
+                say(f"Stopped: {REASONS[outcome]}.")
+                yield replace(step, converged=outcome == "tolerance", reason=outcome)
+                return
+            paused = time.perf_counter()
+            yield step
+            start += time.perf_counter() - paused
+            guesses = solutions
+            for refined in outcome:
+                guesses = [refined.transfer(u) for u in guesses]
+                if refined.space.mesh is not space.mesh:
+                    space.release_spaces()
+                space, tags, geometry = refined.space, refined.tags, refined.geometry
+            if self.hierarchy is not None:
+                self.hierarchy.append(space.mesh)
 
 
 def adaptive_steps(
@@ -137,6 +223,9 @@ def adaptive_steps(
     max_dofs: int | None = 200_000,
     tags: Tags | None = None,
     *,
+    problem: Callable[..., Adaptable] = HpProblem,
+    goal: Goal | None = None,
+    geometry: Geometry | None = None,
     atol: float = 0.0,
     max_steps: int = 500,
     degrees: Degrees = 2,
@@ -145,119 +234,30 @@ def adaptive_steps(
     max_degree: int | None = None,
     verbose: bool = True,
     petsc_options_prefix: str = "hp2l_",
-    petsc_options: Mapping[str, Any] | None = None,
-    configure: Callable[[HpProblem], None] | None = None,
+    petsc_options: PetscOptions | None = None,
+    configure: Callable[[Adaptable], None] | None = None,
     hierarchy: MeshHierarchy | None = None,
-    estimate: Callable[[HpProblem], Estimate] = estimation.estimate,
+    estimate: Callable[..., Estimate] = estimation.estimate,
     mark: Callable[[Estimate], NDArray[np.bool_]] = marking.mark,
     choose: Callable[..., Plan] = choice.choose,
     refine: Callable[..., Refinement] = refinement.refine,
 ) -> Iterator[Step]:
-    """Adapt mesh and degrees until the solution is accurate, and yield each step. Collective.
+    """Adapt mesh and degrees as `adapt` does, with the same arguments, and yield each step.
 
-    Args:
-        mesh: The first mesh, which is not changed. Cells other than intervals, triangles and
-            tetrahedra are never split.
-        define: `define(V, tags)` returns `(a, L, bcs)`, built from `V`, `V.mesh` and `tags`.
-        rtol: The bound on the estimate, relative to the norm of the solution.
-        max_dofs: No space after the first has more dofs than this.
-        tags: The MeshTags that `define` needs, by name.
-        atol: An estimate below this is also accepted.
-        max_steps: The greatest number of solves.
-        degrees: Those of the first space, as for `HpSpace`.
-        shape: The shape of the values, as for `HpSpace`.
-        strategy: "hp", "h" or "p", as for `choose`.
-        max_degree: The greatest degree, as for `choose`.
-        verbose: Whether rank 0 prints a line for each step.
-        petsc_options_prefix: As for `HpProblem`.
-        petsc_options: As for `HpProblem`. After the first step `ksp_rtol` refers to the residual
-            of the transferred solution, and is 1e-4 by default.
-        configure: Called with each `HpProblem` before it is solved, as to attach a null space.
-        hierarchy: A `MeshHierarchy` that ends in `mesh`. Each refined mesh is appended to it,
-            and the solver gets it. Cells are then only bisected, even at singular vertices.
-        estimate: Replaces the step `estimate(problem)`.
-        mark: Replaces the step `mark(estimate)`.
-        choose: Replaces the step `choose(estimate, marked, strategy, max_degree)`.
-        refine: Replaces the step `refine(space, plan, tags)`.
-
-    Raises:
-        ConvergenceError: If a linear solve fails.
+    It is collective, and does not warn if the tolerance is not met.
     """
+    arguments = dict(locals())
     _check_limits(rtol, atol, max_dofs, max_steps)
-    first_space = HpSpace(mesh, degrees, shape)
-    first_tags = checked_tags(mesh, tags)
+    space, first_tags = HpSpace(mesh, degrees, shape), checked_tags(mesh, tags)
+    check_transferable(first_tags)
     choice.check_options(mesh, strategy, max_degree)
-
-    def say(text: str) -> None:
-        if verbose and mesh.comm.rank == 0:
-            print(text, flush=True)
-
-    def solved(
-        space: HpSpace, tags: Tags, guess: fem.Function | None
-    ) -> tuple[fem.Function, int, Estimate]:
-        options = {**({} if guess is None else {"ksp_rtol": _REDUCTION}), **(petsc_options or {})}
-        problem = HpProblem(space, define, petsc_options_prefix, tags, options, hierarchy=hierarchy)
-        try:
-            if configure is not None:
-                configure(problem)
-            return problem.solve(guess), problem.solver.getIterationNumber(), estimate(problem)
-        finally:
-            problem.destroy()
-
-    def advanced(space: HpSpace, tags: Tags, error: Estimate, gaining: bool) -> Refinement | str:
-        plan = choose(error, mark(error), strategy, max_degree)
-        if choose is choice.choose and not gaining:
-            # Lowering and raising the same cells could otherwise go on for ever.
-            kept = np.maximum(plan.degrees, space.degrees)
-            plan = plan._replace(degrees=np.where(plan.split, plan.degrees, kept))
-        if _is_idle(space, plan):
-            may_split = strategy != "p" and is_simplex(mesh.basix_cell())
-            return "round-off" if may_split else "max_degree"
-        if hierarchy is not None and np.ndim(plan.singular):
-            plan = Plan(plan.degrees, np.any(plan.singular, axis=1) | np.asarray(plan.split))
-        refined = refine(space, plan, tags)
-        return "max_dofs" if refined.space.num_dofs > (max_dofs or np.inf) else refined
-
-    def steps(space: HpSpace, tags: dict[str, MeshTags]) -> Iterator[Step]:
-        history: list[Record] = []
-        guess, start = None, time.perf_counter()
-        while True:
-            u, iterations, error = solved(space, tags, guess)
-            cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_global
-            numbers = (space.num_dofs, cells, space.min_degree, space.max_degree)
-            seconds = time.perf_counter() - start
-            history.append(Record(*numbers, error.total, error.relative, iterations, seconds))
-            say((_HEADER + "\n") * (len(history) == 1) + _line(len(history) - 1, history[-1]))
-            outcome: Refinement | str | None = _met(error, history, rtol, atol)
-            if outcome is None and len(history) >= max_steps:
-                outcome = "max_steps"
-            try:
-                if len(history) == 1 and strategy != "p":
-                    data_checks.warn_of_fixed_interpolants(space, define, tags, rtol)
-                if outcome == "tolerance":
-                    data_checks.warn_of_jumps_in_cells(space, define, tags)
-                outcome = outcome or advanced(space, tags, error, _is_gaining(history))
-            except BaseException:
-                # This step is good, so the caller gets it before the failure.
-                yield Step(u, space, tags, error, iterations, tuple(history), False, None)
-                raise
-            reason = outcome if isinstance(outcome, str) else None
-            if reason is not None:
-                say(f"Stopped: {_REASONS[reason]}.")
-            paused = time.perf_counter()
-            yield Step(
-                u, space, tags, error, iterations, tuple(history), reason == "tolerance", reason
-            )
-            start += time.perf_counter() - paused
-            if isinstance(outcome, str):
-                return
-            if hierarchy is not None:
-                hierarchy.append(outcome.space.mesh)
-            if outcome.space.mesh is not space.mesh:
-                space.release_spaces()
-            space, tags, guess = outcome.space, outcome.tags, outcome.transfer(u)
-
-    return steps(first_space, first_tags)
+    if geometry is not None:
+        if hierarchy is not None:
+            raise NotImplementedError("A hierarchy needs nested meshes, which geometry= prevents.")
+        fitted = refinement.refine(space, Plan(space.degrees), first_tags, geometry=geometry)
+        space, first_tags, geometry = fitted.space, fitted.tags, fitted.geometry
+    loop = _Loop(**{each.name: arguments[each.name] for each in fields(_Loop)})
+    return loop.steps(space, first_tags, geometry)
 
 
 def adapt(
@@ -266,23 +266,68 @@ def adapt(
     rtol: float = 1e-6,
     max_dofs: int | None = 200_000,
     tags: Tags | None = None,
-    **options: Any,
+    *,
+    problem: Callable[..., Adaptable] = HpProblem,
+    goal: Goal | None = None,
+    geometry: Geometry | None = None,
+    atol: float = 0.0,
+    max_steps: int = 500,
+    degrees: Degrees = 2,
+    shape: tuple[int, ...] = (),
+    strategy: str = "hp",
+    max_degree: int | None = None,
+    verbose: bool = True,
+    petsc_options_prefix: str = "hp2l_",
+    petsc_options: PetscOptions | None = None,
+    configure: Callable[[Adaptable], None] | None = None,
+    hierarchy: MeshHierarchy | None = None,
+    estimate: Callable[..., Estimate] = estimation.estimate,
+    mark: Callable[[Estimate], NDArray[np.bool_]] = marking.mark,
+    choose: Callable[..., Plan] = choice.choose,
+    refine: Callable[..., Refinement] = refinement.refine,
 ) -> Step:
-    """Adapt mesh and degrees until the solution is accurate. Collective.
+    """Adapt mesh and degrees until the solution is accurate, and return the last step. Collective.
 
-    The arguments are those of `adaptive_steps`. If the tolerance is not met, it warns. An exception
-    that ends the loop, `KeyboardInterrupt` included, has the last good step, or None, as its
-    attribute `result`.
+    If the tolerance is not met, it warns. An exception that ends the loop, `KeyboardInterrupt`
+    included, has the last good step, or None, as its attribute `result`.
 
-    Returns:
-        The last step.
+    Args:
+        mesh: The first mesh, which is not changed. Cells other than intervals, triangles and
+            tetrahedra are never split.
+        define: `define(V, tags)` returns what `problem` needs, by default `(a, L, bcs)`, built
+            from `V`, `V.mesh` and `tags`.
+        rtol: The bound on the estimate, relative to the norm of the solution, or to the goal.
+        max_dofs: No space after the first has more dofs than this.
+        tags: The MeshTags and Functions that `define` needs, by name. It gets them on each mesh.
+        problem: `HpProblem`, `HpNonlinearProblem`, or as
+            `functools.partial(HpEigenproblem, count=3)`.
+        goal: `goal(u, tags)` returns a functional of the Function `u`, as a UFL form. The loop
+            then makes its value accurate, rather than the solution.
+        geometry: The true shape of curved boundaries and interfaces.
+        atol: An estimate below this is also accepted.
+        max_steps: The greatest number of solves.
+        degrees: Those of the first space, as for `HpSpace`.
+        shape: The shape of the values, as for `HpSpace`.
+        strategy: "hp", "h" or "p", as for `choose`.
+        max_degree: The greatest degree, as for `choose`.
+        verbose: Whether rank 0 prints a line for each step.
+        petsc_options_prefix: As for `HpProblem`.
+        petsc_options: As for `HpProblem`. After the first step `ksp_rtol`, or `snes_rtol`,
+            refers to the residual of the transferred solution, and is 1e-4 by default.
+        configure: Called with each problem before it is solved, as to attach a null space.
+        hierarchy: A `MeshHierarchy` that ends in `mesh`. Each refined mesh is appended to it,
+            and the solver gets it. Cells are then only bisected, even at singular vertices.
+        estimate: Replaces the step `estimate(problem)`. It gets `goal=` if there is one.
+        mark: Replaces the step `mark(estimate)`.
+        choose: Replaces the step `choose(estimate, marked, strategy, max_degree)`.
+        refine: Replaces the step `refine(space, plan, tags)`. It gets `geometry=` if there is one.
 
     Raises:
-        ConvergenceError: If a linear solve fails.
+        ConvergenceError: If a solve fails.
     """
-    step = None
+    arguments, step = dict(locals()), None
     try:
-        for step in adaptive_steps(mesh, define, rtol, max_dofs, tags, **options):  # noqa: B007
+        for step in adaptive_steps(**arguments):  # noqa: B007
             pass
     except BaseException as error:
         error.result = step  # type: ignore[attr-defined]
@@ -290,10 +335,10 @@ def adapt(
             error.add_note(f"The last good step, of {step.space.num_dofs} dofs, is in its .result.")
         raise
     assert step is not None and step.reason is not None
-    if not step.converged:
+    if step.reason not in ("tolerance", "data"):
         warnings.warn(
-            f"adapt stopped at a relative estimate of {step.estimate.relative:.1e}, above rtol = "
-            f"{rtol:g}: {_REASONS[step.reason]}.",
+            f"adapt stopped at a relative estimate of {step.estimate.relative:.1e}, short of "
+            f"rtol = {rtol:g}: {REASONS[step.reason]}.",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -24,6 +24,11 @@ def own_squares(estimate: Estimate) -> NDArray[np.float64]:
     return estimate.cells**2 * np.maximum(share, _LEAST_SHARE)
 
 
+def gains(estimate: Estimate) -> NDArray[np.float64]:
+    """`own_squares` for each dof that one more degree adds."""
+    return own_squares(estimate) / dofs_per_degree(estimate.space.mesh, estimate.space.degrees + 1)
+
+
 def mark(estimate: Estimate, fraction: float = 0.7, method: str = "gain") -> NDArray[np.bool_]:
     """Mark the cells to refine, on all ranks together. Collective.
 
@@ -45,8 +50,7 @@ def mark(estimate: Estimate, fraction: float = 0.7, method: str = "gain") -> NDA
     mesh = estimate.space.mesh
     squares = priorities = estimate.cells**2
     if method == "gain":
-        squares = own_squares(estimate)
-        priorities = squares / dofs_per_degree(mesh, estimate.space.degrees + 1)
+        squares, priorities = own_squares(estimate), gains(estimate)
     if method == "maximum":
         threshold = fraction**2 * mesh.comm.allreduce(squares.max(initial=0), MPI.MAX)
     else:

@@ -1,10 +1,11 @@
 """The user's forms and boundary conditions, one set for each degree."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,12 +13,15 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.assembly.form_kernels import SCALAR, FormKernels
+from dolfinx_hp2l.compat.meshes import belongs_to
+from dolfinx_hp2l.meshes.tags import Tag, Tags, checked_tags
 from dolfinx_hp2l.parallel.ghosts import combine
-from dolfinx_hp2l.spaces.hp_space import HpSpace
+from dolfinx_hp2l.spaces.hp_space import HpSpace, copy_values
 
-Tag = MeshTags | fem.Function
-Tags = Mapping[str, Tag]
-Define = Callable[[fem.FunctionSpace, dict[str, Tag]], tuple[Any, Any, Any]]
+# Two forms, or a form and its unknown, and the Dirichlet conditions.
+Posed = tuple[ufl.Form, ufl.BaseForm | fem.Function, Sequence[fem.DirichletBC] | None]
+Define = Callable[[fem.FunctionSpace, dict[str, Tag]], Posed]
+CompilerOptions = Mapping[str, object]
 
 _MEASURES = {
     "cell": "dx",
@@ -26,34 +30,20 @@ _MEASURES = {
     "vertex": "dP",
     "ridge": "dr",
 }
-_USE_THE_ARGUMENTS = "Inside define(V, tags), build everything from V, V.mesh and tags."
+_USE_THE_ARGUMENTS = (
+    "Inside define(V, tags), build everything from V, V.mesh and tags. Pass a Function of the "
+    'first mesh as tags={"k": k}, and use tags["k"].'
+)
 
 
 class Forms(NamedTuple):
-    """A problem on the plain space `V`."""
+    """A problem on the space `V` of one degree. Its forms may read a Function `state` on `V`."""
 
     V: fem.FunctionSpace
     a: ufl.Form
     L: ufl.Form
     bcs: list[fem.DirichletBC]
-
-
-def checked_tags(mesh: Mesh, tags: Tags | None) -> dict[str, Tag]:
-    """The user's MeshTags and Functions as a dictionary."""
-    if tags is None:
-        return {}
-    if not isinstance(tags, Mapping) or not all(isinstance(t, Tag) for t in tags.values()):
-        raise TypeError(
-            'tags must be a dictionary of MeshTags and Functions, as tags={"facets": facet_tags}.'
-        )
-    for name, each in tags.items():
-        if not (
-            each.function_space.mesh is mesh
-            if isinstance(each, fem.Function)
-            else each.topology is mesh.topology._cpp_object
-        ):
-            raise ValueError(f"tags[{name!r}] belongs to another mesh.")
-    return dict(tags)
+    state: fem.Function | None = None
 
 
 def _check_measures(name: str, form: ufl.Form, mesh: Mesh) -> None:
@@ -74,7 +64,7 @@ def _check_measures(name: str, form: ufl.Form, mesh: Mesh) -> None:
         if any(each is not data[0] for each in data):
             raise NotImplementedError(f"{name} uses two sets of tags for {measure}. Merge them.")
         if ids and isinstance(data[0], MeshTags):
-            if data[0].topology is not mesh.topology._cpp_object:
+            if not belongs_to(data[0], mesh):
                 raise ValueError(
                     f"The tags of {measure} in {name} belong to another mesh. Pass them as "
                     f"tags={{...}}. {_USE_THE_ARGUMENTS}"
@@ -84,7 +74,8 @@ def _check_measures(name: str, form: ufl.Form, mesh: Mesh) -> None:
                 raise ValueError(f"{name} uses tags of dimension {data[0].dim} for {measure}.")
 
 
-def _checked_form(name: str, form: Any, rank: int, V: fem.FunctionSpace) -> ufl.Form:
+def checked_form(name: str, form: object, rank: int, V: fem.FunctionSpace) -> ufl.Form:
+    """A form of this rank on `V`, or an error that says what is wrong with it."""
     zero = isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())
     if zero and rank == 1:
         return ufl.Form([])
@@ -104,8 +95,8 @@ def _checked_form(name: str, form: Any, rank: int, V: fem.FunctionSpace) -> ufl.
         )
     arguments = form.arguments()
     if len(arguments) != rank or any(each.ufl_function_space() != V for each in arguments):
-        expected = "TrialFunction(V) and TestFunction(V)" if rank == 2 else "TestFunction(V) alone"
-        raise ValueError(f"{name} must be a form in {expected}. {_USE_THE_ARGUMENTS}")
+        expected = ("u alone", "TestFunction(V) alone", "TrialFunction(V) and TestFunction(V)")
+        raise ValueError(f"{name} must be a form in {expected[rank]}. {_USE_THE_ARGUMENTS}")
     for data in (*form.coefficients(), *form.constants()):
         if getattr(data, "dtype", None) != SCALAR:
             raise TypeError(
@@ -115,14 +106,24 @@ def _checked_form(name: str, form: Any, rank: int, V: fem.FunctionSpace) -> ufl.
     return form
 
 
-def _with_enough_quadrature(form: ufl.Form, degree: int) -> ufl.Form:
-    """Raise a fixed quadrature degree at which a stiffness matrix would be singular."""
+def with_quadrature(form: ufl.Form, V: fem.FunctionSpace, nonlinear: bool = False) -> ufl.Form:
+    """The form with quadrature degrees that suit the degree of `V`.
+
+    A fixed one at which a stiffness matrix would be singular is raised. UFL's own guess is
+    replaced where it is many times too high: in nonlinear forms, and on cells of high order.
+    """
+    degree = V.ufl_element().degree
+    geometry = V.mesh.ufl_domain().ufl_coordinate_element().degree
     integrals = []
     for integral in form.integrals():
         metadata = integral.metadata()
-        fixed = metadata.get("quadrature_degree", -1)
-        if 0 <= fixed < 2 * degree - 2 and metadata.get("quadrature_rule", "default") == "default":
-            integral = integral.reconstruct(metadata={**metadata, "quadrature_degree": 2 * degree})
+        given = chosen = metadata.get("quadrature_degree", -1)
+        if 0 <= given < 2 * degree - 2:
+            chosen = 2 * degree
+        elif given < 0 and (nonlinear or geometry > 2):
+            chosen = 2 * degree + geometry + 1
+        if chosen != given and metadata.get("quadrature_rule", "default") == "default":
+            integral = integral.reconstruct(metadata={**metadata, "quadrature_degree": chosen})
         integrals.append(integral)
     changed = any(new is not old for new, old in zip(integrals, form.integrals(), strict=True))
     return ufl.Form(integrals) if changed else form
@@ -132,16 +133,26 @@ class Definition:
     """Calls `define`, and compiles what it returns, once for each degree that is asked for.
 
     All methods are collective.
+
+    Attributes:
+        returns: What `define` returns, for messages.
+        has_ufl: Whether `forms` gives UFL.
+        is_residual: Whether `L` is the residual of the state, rather than a load.
     """
 
-    has_ufl = True
+    returns = "(a, L, bcs)"
+    has_ufl, is_residual = True, False
 
     def __init__(
-        self, space: HpSpace, define: Define, tags: Tags | None, options: Mapping[str, Any]
+        self,
+        space: HpSpace,
+        define: Define,
+        tags: Tags | None,
+        options: Mapping[str, CompilerOptions | None],
     ) -> None:
         """`options` are as for `FormKernels.compile`."""
         if not callable(define):
-            raise TypeError("define must be a function define(V, tags) that returns (a, L, bcs).")
+            raise TypeError(f"define must be a function define(V, tags) -> {self.returns}.")
         self.space, self.options = space, options
         self.tags = checked_tags(space.mesh, tags)
         # A define that works on the first mesh may rely on these having been made elsewhere.
@@ -151,64 +162,90 @@ class Definition:
         self._define = define
         self._forms: dict[int, Forms] = {}
         self._kernels: dict[int, tuple[FormKernels, FormKernels]] = {}
+        self._state: fem.Function | None = None
+
+    def on(self, space: HpSpace, tags: Tags) -> Self:
+        """The same problem on another mesh."""
+        return type(self)(space, self._define, tags, self.options)
+
+    def _call_define(self, V: fem.FunctionSpace) -> tuple[object, object, list[fem.DirichletBC]]:
+        try:
+            result = self._define(V, dict(self.tags))
+        except ValueError as error:
+            if "Multiple domains" not in str(error):
+                raise
+            raise ValueError(f"define uses data of another mesh. {_USE_THE_ARGUMENTS}") from error
+        if not isinstance(result, tuple | list) or len(result) != 3:
+            raise TypeError(f"define must return {self.returns}; bcs may be an empty list.")
+        first, second, given = result
+        bcs = [given] if isinstance(given, fem.DirichletBC) else list(given or [])
+        if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
+            raise TypeError("bcs must be a list of results of dolfinx.fem.dirichletbc.")
+        if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
+            raise ValueError(f"A condition in bcs is not on V or V.sub(i). {_USE_THE_ARGUMENTS}")
+        return first, second, bcs
+
+    def _pose(self, V: fem.FunctionSpace) -> Forms:
+        a, L, bcs = self._call_define(V)
+        a, L = checked_form("a", a, 2, V), checked_form("L", L, 1, V)
+        return Forms(V, with_quadrature(a, V), with_quadrature(L, V), bcs)
 
     def forms(self, degree: int) -> Forms:
-        """The problem on the plain space of this degree."""
+        """The problem on the space of this degree."""
         if degree not in self._forms:
-            V = self.space.uniform_space(degree)
-            result = self._define(V, dict(self.tags))
-            if not isinstance(result, tuple | list) or len(result) != 3:
-                raise TypeError("define must return (a, L, bcs); bcs may be an empty list.")
-            a, L, bcs = result
-            bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or [])
-            if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
-                raise TypeError("bcs must be a list of results of dolfinx.fem.dirichletbc.")
-            if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
-                raise ValueError(
-                    f"A condition in bcs is not on V or V.sub(i). {_USE_THE_ARGUMENTS}"
-                )
-            a = _with_enough_quadrature(_checked_form("a", a, 2, V), degree)
-            L = _with_enough_quadrature(_checked_form("L", L, 1, V), degree)
-            self._forms[degree] = Forms(V, a, L, bcs)
+            forms = self._forms[degree] = self._pose(self.space.uniform_space(degree))
+            if self._state is not None and forms.state is not None:
+                copy_values(self._state, forms.state)
         return self._forms[degree]
 
-    def kernels(self, degree: int) -> tuple[Any, Any]:
+    def set_state(self, u: fem.Function) -> None:
+        """Let the forms of every degree read `u`, which is from `HpSpace.to_function`."""
+        self._state = u
+        for forms in self._forms.values():
+            if forms.state is not None:
+                copy_values(u, forms.state)
+
+    def compile(self, form: ufl.Form, degree: int, rank: int = 2) -> FormKernels:
+        """The kernels of a form on `forms(degree).V`."""
+        V = self.space.uniform_space(degree)
+        return FormKernels.compile(form, V.mesh, (V.element.space_dimension,) * rank, self.options)
+
+    def kernels(self, degree: int) -> tuple[FormKernels, FormKernels]:
         """The compiled `a` and `L`."""
         if degree not in self._kernels:
-            V, a, L, _ = self.forms(degree)
-            size = V.element.space_dimension
-            self._kernels[degree] = (
-                FormKernels.compile(a, V.mesh, (size, size), self.options),
-                FormKernels.compile(L, V.mesh, (size,), self.options),
-            )
+            forms = self.forms(degree)
+            self._kernels[degree] = self.compile(forms.a, degree), self.compile(forms.L, degree, 1)
         return self._kernels[degree]
 
-    def compile(self, build: Callable[[fem.FunctionSpace], ufl.Form], degree: int) -> Any:
-        """The kernels of the bilinear form `build(V)` on the plain space of this degree."""
-        V = self.space.uniform_space(degree)
-        return FormKernels.compile(build(V), V.mesh, (V.element.space_dimension,) * 2, self.options)
+    def by_degree(self, space: HpSpace) -> tuple[dict[int, FormKernels], dict[int, FormKernels]]:
+        """The compiled `a`, and `L`, for each degree of a space on this mesh."""
+        pairs = {degree: self.kernels(degree) for degree in space.numbering.degrees_in_use}
+        return {p: a for p, (a, _) in pairs.items()}, {p: L for p, (_, L) in pairs.items()}
 
-    def sampled_load(self, degree: int) -> tuple[FormKernels, Any]:
-        """`L` at this degree without `a`, which takes longer to compile, and its Basix element."""
-        V, _, L, _ = self.forms(degree)
+    def has_data(self, degree: int) -> bool:
+        """Whether `L` of this degree holds data of the user's."""
+        return not (self.has_ufl and self.forms(degree).L.empty())
+
+    def sampled_load(self, degree: int) -> tuple[FormKernels, basix.finite_element.FiniteElement]:
+        """`L` at this degree without `a`, which takes longer to compile, and its element."""
+        forms = self.forms(degree)
         if degree in self._kernels:
-            return self._kernels[degree][1], V.element.basix_element
-        shape = (V.element.space_dimension,)
-        return FormKernels.compile(L, V.mesh, shape, self.options), V.element.basix_element
+            return self._kernels[degree][1], forms.V.element.basix_element
+        return self.compile(forms.L, degree, 1), forms.V.element.basix_element
 
     def dirichlet(self, space: HpSpace) -> tuple[NDArray[np.bool_], NDArray[Any]]:
         """Which components (columns) of which nodes (rows) are fixed, and at what values."""
         size = space.block_size
         counts_and_sums = np.zeros((space.numbering.num_local, 2, size), dtype=SCALAR)
-        for degree, nodes in space.numbering.from_plain.items():
+        for degree, nodes in space.numbering.from_uniform.items():
             # Untouched zeros take no memory.
-            plain = np.zeros(len(nodes) * size, dtype=SCALAR)
+            uniform = np.zeros(len(nodes) * size, dtype=SCALAR)
             for bc in self.forms(degree).bcs:
-                bc.set(plain)
+                bc.set(uniform)
                 dofs = bc.dof_indices()[0]
                 dofs = dofs[nodes[dofs // size] >= 0]
                 counts_and_sums[nodes[dofs // size], 0, dofs % size] = 1
-                counts_and_sums[nodes[dofs // size], 1, dofs % size] = plain[dofs]
+                counts_and_sums[nodes[dofs // size], 1, dofs % size] = uniform[dofs]
         combine(space.mesh.comm, space.index_map, counts_and_sums, MPI.SUM)
         counts, sums = counts_and_sums[:, 0].real, counts_and_sums[:, 1]
         return counts > 0, sums / np.maximum(counts, 1)

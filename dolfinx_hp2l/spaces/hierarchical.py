@@ -30,6 +30,10 @@ class ReferenceEntity(NamedTuple):
     values: NDArray[np.float64]
 
 
+# By the hash of the element: an adaptive loop asks for the same few at every step.
+_ENTITIES: dict[int, list[ReferenceEntity]] = {}
+
+
 def _entity_function(
     cell: basix.CellType, vertices: list[int], points: NDArray[np.float64]
 ) -> NDArray[np.float64]:
@@ -46,6 +50,12 @@ def _entity_function(
 
 def reference_entities(element: basix.finite_element.FiniteElement) -> list[ReferenceEntity]:
     """The entities of a scalar Lagrange element, in the order of their dimensions."""
+    if element.hash() not in _ENTITIES:
+        _ENTITIES[element.hash()] = _collocated(element)
+    return _ENTITIES[element.hash()]
+
+
+def _collocated(element: basix.finite_element.FiniteElement) -> list[ReferenceEntity]:
     cell = element.cell_type
     listed = [
         (dim, vertices, np.array(nodes, dtype=np.intp))

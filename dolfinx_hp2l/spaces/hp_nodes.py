@@ -17,7 +17,7 @@ from dolfinx_hp2l.parallel.ghosts import owning_ranks, with_ghosts
 from dolfinx_hp2l.spaces.cell_basis import expand
 
 # Dense element matrices are made for this many entries at a time.
-_BATCH_ENTRIES = 1 << 18
+_BATCH_ENTRIES = 1 << 19
 
 
 class Batch(NamedTuple):
@@ -30,7 +30,7 @@ class Batch(NamedTuple):
 class HpNodes:
     """The nodes of a scalar space with a degree per cell and the minimum rule between cells.
 
-    An entity of degree q has the nodes that the plain space of degree q has there, so DOLFINx's
+    An entity of degree q has the nodes that the Lagrange space of degree q has there, so DOLFINx's
     dofmaps settle every orientation. The nodes of an entity are consecutive, owned ones first.
 
     Attributes:
@@ -43,18 +43,18 @@ class HpNodes:
         starts: The first node of each entity.
         owners: The rank that owns each entity.
         index_map: The distribution of the nodes.
-        from_plain: By degree, the node that each node of the plain space is, or -1.
+        from_uniform: By degree, the node that each node of the uniform space is, or -1.
     """
 
     def __init__(
-        self, mesh: Mesh, degrees: NDArray[np.int32], plain: Callable[[int], FunctionSpace]
+        self, mesh: Mesh, degrees: NDArray[np.int32], uniform: Callable[[int], FunctionSpace]
     ) -> None:
         """Number the nodes. Collective.
 
         Args:
             mesh: The mesh.
             degrees: The degree of each owned cell.
-            plain: Gives the plain Lagrange space of a degree.
+            uniform: Gives the Lagrange space of one degree.
         """
         comm, tdim = mesh.comm, mesh.topology.dim
         self.mesh, self.cell_type, self.num_owned_cells = mesh, mesh.basix_cell(), len(degrees)
@@ -66,9 +66,9 @@ class HpNodes:
         self.entities = np.hstack([cell_entities(mesh, d) + offsets[d] for d in range(tdim + 1)])
         self.entity_degrees = np.concatenate(by_dim)[self.entities]
         self._number(by_dim)
-        self.from_plain = {q: self._match(plain(q), q) for q in self.degrees_in_use}
+        self.from_uniform = {q: self._match(uniform(q), q) for q in self.degrees_in_use}
         self._row = np.empty(len(self.cell_degrees), dtype=np.int32)
-        self._slots = {p: self._fill_slots(p, plain) for p in self.degrees_in_use}
+        self._slots = {p: self._fill_slots(p, uniform) for p in self.degrees_in_use}
 
     def _number(self, degrees_by_dim: list[NDArray[np.int32]]) -> None:
         comm, dims = self.mesh.comm, entity_dims(self.cell_type)
@@ -115,7 +115,9 @@ class HpNodes:
             nodes[owned:] += theirs[owned:] - places[owned:]
         return nodes
 
-    def _fill_slots(self, degree: int, plain: Callable[[int], FunctionSpace]) -> NDArray[np.int32]:
+    def _fill_slots(
+        self, degree: int, uniform: Callable[[int], FunctionSpace]
+    ) -> NDArray[np.int32]:
         cells = np.flatnonzero(self.cell_degrees == degree)
         self._row[cells] = np.arange(len(cells))
         element = lagrange(self.cell_type, degree)
@@ -125,7 +127,7 @@ class HpNodes:
             places = np.concatenate(
                 [mine[: len(used)] for mine, used in zip(element.own, own, strict=True)]
             )
-            nodes = self.from_plain[q][plain(q).dofmap.list[cells][:, np.concatenate(own)]]
+            nodes = self.from_uniform[q][uniform(q).dofmap.list[cells][:, np.concatenate(own)]]
             slots[:, places] = np.maximum(slots[:, places], nodes)
         return slots
 
@@ -155,7 +157,7 @@ class HpNodes:
     def batch_size(self, degree: int, components: int) -> int:
         """For how many cells of this degree to hold element matrices at a time."""
         size = lagrange(self.cell_type, degree).element.dim * components
-        return max(8, _BATCH_ENTRIES // size**2)
+        return max(1, _BATCH_ENTRIES // size**2)
 
     def is_plain(self, batch: Batch) -> NDArray[np.bool_]:
         """Which cells have their own degree on all edges and faces."""

@@ -1,8 +1,11 @@
 """Conforming Lagrange spaces with a degree per cell."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -20,7 +23,18 @@ from dolfinx_hp2l.parallel.ghosts import with_ghosts
 from dolfinx_hp2l.spaces.decomposition import Decomposition, DegreePart, decompose
 from dolfinx_hp2l.spaces.hp_nodes import HpNodes
 
-Degrees = int | ArrayLike | Callable[[NDArray[np.float64]], ArrayLike]
+Degrees = int | ArrayLike | Callable[[NDArray[np.float64]], ArrayLike] | fem.Function
+Interpolable = ufl.core.expr.Expr | ArrayLike | Callable[[NDArray[np.float64]], ArrayLike]
+
+
+def copy_values(u: fem.Function, out: fem.Function) -> None:
+    """Interpolate between two of the spaces of `HpSpace.uniform_space`, ghosts included."""
+    source, target = u.function_space, out.function_space
+    degrees = source.ufl_element().degree, target.ufl_element().degree
+    matrix, size = interpolation(source.mesh.basix_cell(), *degrees), source.dofmap.index_map_bs
+    for component in range(size):
+        values = u.x.array[component::size][source.dofmap.list]
+        out.x.array[component::size][target.dofmap.list] = values @ matrix.T
 
 
 def degree_limit(mesh: Mesh) -> int:
@@ -40,13 +54,28 @@ def _check_mesh(mesh: Mesh) -> None:
         raise NotImplementedError("HpSpace needs a mesh in double precision (dtype=np.float64).")
 
 
+def _degrees_of(mesh: Mesh, function: fem.Function, num_cells: int) -> NDArray[np.int64]:
+    V = function.function_space
+    if V.mesh is not mesh or V.element.space_dimension != 1:
+        raise ValueError(
+            'A Function of degrees must be in the space ("DG", 0) on this mesh, as that of '
+            "degree_function() is."
+        )
+    values = function.x.array[V.dofmap.list[:num_cells, 0]]
+    if not np.allclose(values, np.rint(values.real), rtol=0, atol=1e-8):
+        raise ValueError("A Function of degrees must have whole numbers as its values.")
+    return np.rint(values.real).astype(np.int64)
+
+
 def checked_degrees(mesh: Mesh, degrees: Degrees) -> NDArray[np.int32]:
     """One valid degree per owned cell, or an error on all ranks."""
     tdim, limit = mesh.topology.dim, degree_limit(mesh)
     num_cells = mesh.topology.index_map(tdim).size_local
     mesh.topology.create_connectivity(tdim, tdim)
     with raised_on_all_ranks(mesh.comm):
-        if callable(degrees):
+        if isinstance(degrees, fem.Function):
+            degrees = _degrees_of(mesh, degrees, num_cells)
+        elif callable(degrees):
             cells = np.arange(num_cells, dtype=np.int32)
             degrees = degrees(compute_midpoints(mesh, tdim, cells).T) if num_cells else []
         values = np.asarray(degrees)
@@ -76,13 +105,13 @@ class HpSpace:
 
     Args:
         mesh: Of intervals, triangles, quadrilaterals, tetrahedra or hexahedra; it may be curved.
-        degrees: One integer, one per owned cell, or a function that gets the cells' midpoints,
-            of shape (3, cells), and returns them. From 1 to 12, or to 8 in 3D.
+        degrees: One integer, one per owned cell, a function that gets the cells' midpoints, of
+            shape (3, cells), and returns them, or a Function as from `degree_function`. From 1 to
+            12, or to 8 in 3D.
         shape: The shape of the values: `()` for a scalar, `(3,)` for a displacement.
 
     Attributes:
         mesh: The mesh.
-        degrees: The degree of each owned cell; read-only.
         shape: The shape of the values.
     """
 
@@ -92,42 +121,40 @@ class HpSpace:
             isinstance(size, int | np.integer) and size > 0 for size in shape
         ):
             raise TypeError(f"shape must be a tuple of positive integers, as (2,), not {shape!r}.")
-        self._build(mesh, checked_degrees(mesh, degrees), tuple(map(int, shape)), {})
-
-    def _build(
-        self,
-        mesh: Mesh,
-        degrees: NDArray[np.int32],
-        shape: tuple[int, ...],
-        plain_spaces: dict[int, fem.FunctionSpace],
-    ) -> None:
-        self.mesh, self.degrees, self.shape = mesh, degrees, shape
-        self.degrees.flags.writeable = False
-        self._plain_spaces = plain_spaces
-        self.numbering = HpNodes(mesh, degrees, self.uniform_space)
+        self.mesh, self.shape = mesh, tuple(map(int, shape))
+        self._uniform_spaces: dict[int, fem.FunctionSpace] = {}
+        self.numbering = HpNodes(mesh, checked_degrees(mesh, degrees), self.uniform_space)
 
     def with_degrees(self, degrees: NDArray[np.int32]) -> "HpSpace":
-        """A space that shares this one's plain spaces, and may exceed the limit on degrees."""
-        other = object.__new__(HpSpace)
-        other._build(self.mesh, degrees.astype(np.int32), self.shape, self._plain_spaces)
+        """A space that shares this one's uniform spaces, and may exceed the limit on degrees."""
+        other = copy.copy(self)
+        other.numbering = HpNodes(self.mesh, degrees.astype(np.int32), self.uniform_space)
+        vars(other).pop("decomposition", None)
         return other
 
+    @property
+    def degrees(self) -> NDArray[np.int32]:
+        """The degree of each owned cell; read-only."""
+        degrees = self.numbering.cell_degrees[: self.numbering.num_owned_cells]
+        degrees.flags.writeable = False
+        return degrees
+
     def uniform_space(self, degree: int) -> fem.FunctionSpace:
-        """The plain space of a degree on the whole mesh. Collective when first asked for."""
-        if degree not in self._plain_spaces:
+        """The Lagrange space of one degree on the whole mesh. Collective when first asked for."""
+        if degree not in self._uniform_spaces:
             element = ufl_lagrange(self.mesh.basix_cell(), degree, self.shape)
-            self._plain_spaces[degree] = fem.functionspace(self.mesh, element)
-        return self._plain_spaces[degree]
+            self._uniform_spaces[degree] = fem.functionspace(self.mesh, element)
+        return self._uniform_spaces[degree]
 
     def release_spaces(self) -> None:
-        """Forget the plain spaces, each of which holds communicators; they can be made again."""
-        self._plain_spaces.clear()
+        """Forget the uniform spaces, each of which holds communicators; they can be made again."""
+        self._uniform_spaces.clear()
 
     @cached_property
     def decomposition(self) -> Decomposition:
         parts = [
             DegreePart(self.uniform_space(q), nodes)
-            for q, nodes in self.numbering.from_plain.items()
+            for q, nodes in self.numbering.from_uniform.items()
         ]
         return decompose(self.index_map, parts)
 
@@ -159,6 +186,13 @@ class HpSpace:
     def __repr__(self) -> str:
         return f"<HpSpace of degrees {self.min_degree} to {self.max_degree}, {self.num_dofs} dofs>"
 
+    def bounding_box(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The least and the greatest coordinates of the whole mesh."""
+        x = self.mesh.geometry.x
+        extremes = np.array([(sign * x).max(axis=0, initial=-np.inf) for sign in (-1, 1)])
+        self.mesh.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        return -extremes[0], extremes[1]
+
     def degree_function(self) -> fem.Function:
         """The degrees as a piecewise-constant Function, for forms and for output."""
         function = fem.Function(fem.functionspace(self.mesh, ("DG", 0)), name="degree")
@@ -168,7 +202,7 @@ class HpSpace:
     def to_function(
         self, dofs: PETSc.Vec | NDArray[Any], out: fem.Function | None = None
     ) -> fem.Function:
-        """The member of the space with these dofs, held exactly by a plain Function.
+        """The member of the space with these dofs, held exactly by a Lagrange Function.
 
         Args:
             dofs: The owned dofs.
@@ -190,7 +224,27 @@ class HpSpace:
         out.x.scatter_forward()
         return out
 
-    def to_dofs(self, f: Any) -> NDArray[Any]:
+    def _is_lagrange(self, f: fem.Function) -> bool:
+        """Whether `f` has an element of `uniform_space`, on a whole space."""
+        element, cell = f.ufl_element(), self.mesh.basix_cell()
+        return (
+            not (element.is_mixed or f.function_space.component())
+            and element.sobolev_space == ufl.H1
+            and element is ufl_lagrange(cell, element.degree, self.shape)
+        )
+
+    def _copy_nodes(self, f: fem.Function, values: NDArray[Any]) -> None:
+        """Interpolate such a Function at each node, several times as fast as DOLFINx does."""
+        source, rows = f.function_space, f.x.array.reshape(-1, self.block_size)
+        for degree, nodes in self.numbering.from_uniform.items():
+            cells = np.flatnonzero((self.numbering.entity_degrees == degree).any(axis=1))
+            matrix = interpolation(self.mesh.basix_cell(), source.ufl_element().degree, degree)
+            targets = nodes[self.uniform_space(degree).dofmap.list[cells]]
+            for component in range(self.block_size):
+                local = rows[source.dofmap.list[cells], component] @ matrix.T
+                values[targets[targets >= 0], component] = local[targets >= 0]
+
+    def to_dofs(self, f: Interpolable) -> NDArray[Any]:
         """The owned dofs of the interpolant of `f`, which is as for `interpolate`."""
         if np.isscalar(f) or isinstance(f, np.ndarray | tuple | list):
             f = fem.Constant(self.mesh, np.asarray(f, dtype=PETSc.ScalarType))
@@ -208,9 +262,12 @@ class HpSpace:
                 f"Cannot interpolate a {type(f).__name__}. Give a Function, a UFL expression, a "
                 "constant or a function of the coordinates."
             )
-        prepare_interpolation(self.mesh)
         values = np.zeros((self.numbering.num_local, self.block_size), dtype=PETSc.ScalarType)
-        for degree, nodes in self.numbering.from_plain.items():
+        if isinstance(f, fem.Function) and self._is_lagrange(f):
+            self._copy_nodes(f, values)
+            return values[: self.index_map.size_local].ravel()
+        prepare_interpolation(self.mesh)
+        for degree, nodes in self.numbering.from_uniform.items():
             V, source = self.uniform_space(degree), f
             if is_ufl and not isinstance(f, fem.Function):
                 points = V.element.interpolation_points
@@ -224,8 +281,8 @@ class HpSpace:
             values[nodes[used]] = part.x.array.reshape(-1, self.block_size)[used]
         return values[: self.index_map.size_local].ravel()
 
-    def interpolate(self, f: Any) -> fem.Function:
-        """The member of the space that agrees with `f` at the nodes, as a plain Function.
+    def interpolate(self, f: Interpolable) -> fem.Function:
+        """The member of the space that agrees with `f` at the nodes, as a Lagrange Function.
 
         Args:
             f: A Function or UFL expression on this mesh, a constant, or a function of an array of

@@ -1,7 +1,6 @@
 """The terms of a form by the derivatives that they put on its arguments."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import ufl
@@ -11,15 +10,17 @@ from numpy.typing import NDArray
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.map_integrands import map_integrands
+from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from dolfinx_hp2l.assembly.form_kernels import integration_entities
 from dolfinx_hp2l.meshes.entities import cell_entities
+from dolfinx_hp2l.problems.definition import Forms
 
 # Gets an argument and how often it is differentiated; None keeps the term as it is.
-Rule = Callable[[ufl.Argument, int], Any]
-Flux = Callable[[Any], Any]
+Rule = Callable[[ufl.Argument, int], Expr | int | None]
+Flux = Callable[[Expr], Expr]
 
 
 class _Substitution(MultiFunction):
@@ -31,7 +32,7 @@ class _Substitution(MultiFunction):
         super().__init__()
         self._rule = rule
 
-    def grad(self, term: Any) -> Any:
+    def grad(self, term: Expr) -> Expr:
         inner, order = term, 0
         while isinstance(inner, ufl.classes.Grad):
             inner, order = inner.ufl_operands[0], order + 1
@@ -62,8 +63,9 @@ def reaction_part(a: ufl.Form) -> ufl.Form:
     return _substituted(_within_cells(a), lambda argument, order: 0 if order else None)
 
 
-def laplacian(V: FunctionSpace) -> ufl.Form:
-    """The form of the H1 seminorm."""
+def laplacian(forms: Forms) -> ufl.Form:
+    """The form of the H1 seminorm, on the space of these forms."""
+    V = forms.V
     return ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
 
 
@@ -77,7 +79,7 @@ def _inner_sides(mesh: Mesh, cells: NDArray[np.int32]) -> NDArray[np.int32]:
 def outflow(form: ufl.Form, mesh: Mesh) -> ufl.Form:
     """The integral of (F . n) v over each cell's inner facets, where the form has F . grad(v)."""
 
-    def normal_for_gradient(argument: ufl.Argument, order: int) -> Any:
+    def normal_for_gradient(argument: ufl.Argument, order: int) -> Expr | int | None:
         if argument.number() > 0:
             return None
         if order > 1:

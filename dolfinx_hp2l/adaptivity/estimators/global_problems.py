@@ -1,21 +1,39 @@
 """Error functions from the assembled enriched problem; the numbers are those of Bank (1996)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cache
-from typing import Any
+from typing import Any, Protocol, TypeVar
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import linalg, sparse
 
-from dolfinx_hp2l.adaptivity.estimators.enrichment import CellValues, Enrichment
+from dolfinx_hp2l.adaptivity.estimators.enrichment import Enrichment
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, interpolation, lagrange
-from dolfinx_hp2l.problems.hp_problem import HpSystem
+from dolfinx_hp2l.operators.conversion import aij_matrix
+from dolfinx_hp2l.problems.hp_system import HpSystem
 from dolfinx_hp2l.problems.solving import solve_or_explain
+
+# Options that are meant for the solution, not for its error. The variants of the two-level method
+# are all slower at high degree than its default.
+_OWN_OPTIONS = (
+    *("pc_hp2l_method", "snes_", "eps_", "st_", "ksp_rtol", "ksp_atol", "ksp_monitor"),
+    *("ksp_view", "ksp_converged", "ksp_error_if"),
+)
+# Stacks of dense blocks, each with its first rows and first columns.
+Blocks = Sequence[tuple[NDArray[np.intp], NDArray[np.intp], NDArray[Any]]]
+
+
+class _Destroyable(Protocol):
+    def destroy(self) -> object: ...
+
+
+_Kept = TypeVar("_Kept", bound=_Destroyable)
 
 
 @cache
@@ -32,63 +50,67 @@ def complement(cell: basix.CellType, dim: int, degree: int, extra: int) -> NDArr
     return linalg.null_space(interpolation(cell, degree - extra, degree)[np.ix_(high, low)].T)
 
 
-def _assembled(enriched: Enrichment) -> HpSystem:
-    """The system for the error, less its lift."""
-    system = HpSystem(enriched.space, enriched.a, enriched.L)
-    system._assemble(enriched.fixed, enriched.u + enriched.lift)
-    return system
+class ErrorSystem(HpSystem):
+    """The assembled system for the error of the selected solution, less its lift."""
+
+    def __init__(self, enriched: Enrichment) -> None:
+        super().__init__(enriched.space, enriched.a.for_assembly(), enriched.L)
+        self._enriched = enriched
+        self.assemble_system(enriched.fixed, enriched.origin + enriched.lift)
+
+    def error(self) -> NDArray[Any]:
+        """The node values of the error that `x` stands for."""
+        return np.where(self._enriched.fixed, self._enriched.lift, self.space.node_values(self.x))
+
+    def prepare(self, rtol: float) -> None:
+        """Make the solver that the user chose for the problem itself, with this tolerance."""
+        equation, basis = self._enriched.equation, []
+        for mode in equation.null_modes:
+            vector = self.A.createVecRight()
+            vector.array[:] = self.space.to_dofs(mode)
+            for other in basis:
+                vector.axpy(-vector.dot(other), other)
+            vector.normalize()
+            basis.append(vector)
+        if basis:
+            null_space = PETSc.NullSpace().create(vectors=basis, comm=self.A.comm)
+            self.A.setNullSpace(null_space)
+            null_space.destroy()
+        kept = {key: on for key, on in equation.options.items() if not key.startswith(_OWN_OPTIONS)}
+        self.create_solver(f"{equation.prefix}estimate_", {"ksp_rtol": rtol, **kept})
+
+    def _solve_in_range(self, transposed: bool) -> None:
+        if self.A.getNullSpace().handle:
+            self.A.getNullSpace().remove(self.b)
+        self.solve_system(transposed)
+
+    def reference_errors(self) -> list[NDArray[Any]]:
+        """For each solution, that in the whole enriched space (4.1) less it, as node values."""
+        enriched, errors = self._enriched, []
+        for index in range(len(enriched.solutions)):
+            if index:
+                # Further solutions are eigenfunctions, which vanish where A was cleared.
+                enriched.select(index)
+                self.assemble_residual(enriched.fixed, enriched.origin)
+            self._solve_in_range(transposed=False)
+            errors.append(self.error())
+        return errors
+
+    def adjoint(self, load: NDArray[Any]) -> NDArray[Any]:
+        """The owned dofs of the z with a(v, z) = load(v) for all free v, and no conjugation."""
+        self.b.array[:] = np.where(self.owned(self._enriched.fixed), 0, load)
+        self._solve_in_range(transposed=True)
+        return np.where(self.owned(self._enriched.fixed), 0, self.x.array_r)
 
 
-def _error(enriched: Enrichment, dofs: PETSc.Vec) -> CellValues:
-    values = enriched.space.node_values(dofs)
-    return enriched.on_cells(np.where(enriched.fixed, enriched.lift, values))
-
-
-def _null_space(
-    enriched: Enrichment, A: PETSc.Mat, modes: Sequence[fem.Function]
-) -> PETSc.NullSpace:
-    basis: list[PETSc.Vec] = []
-    for mode in modes:
-        vector = A.createVecRight()
-        vector.array[:] = enriched.space.to_dofs(mode)
-        for other in basis:
-            vector.axpy(-vector.dot(other), other)
-        vector.normalize()
-        basis.append(vector)
-    return PETSc.NullSpace().create(vectors=basis, comm=A.comm)
-
-
-def reference_error(
-    enriched: Enrichment,
-    prefix: str,
-    options: Mapping[str, Any],
-    null_modes: Sequence[fem.Function],
-) -> CellValues:
-    """The solution in the whole enriched space (4.1), less the given one."""
-    with ExitStack() as stack:
-        system = _assembled(enriched)
-        stack.callback(system.destroy)
-        if null_modes:
-            null_space = _null_space(enriched, system.A, null_modes)
-            stack.callback(null_space.destroy)
-            system.A.setNullSpace(null_space)
-            null_space.remove(system.b)
-        system._create_solver(prefix, options)
-        system._solve()
-        return _error(enriched, system.x)
-
-
-def _as_petsc(comm: Any, local: Any) -> PETSc.Mat:
+def _as_petsc(comm: MPI.Comm, local: sparse.csr_array) -> PETSc.Mat:
     """The matrix with each rank's `local` on its diagonal."""
-    local = sparse.csr_array(local)
-    columns = local.indices.astype(PETSc.IntType) + (comm.exscan(local.shape[1]) or 0)
-    csr = (local.indptr.astype(PETSc.IntType), columns, local.data.astype(PETSc.ScalarType))
-    sizes = [(size, comm.allreduce(size)) for size in local.shape]
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    rows, columns = local.shape
+    csr = local.data, local.indices.astype(np.int64) + (comm.exscan(columns) or 0), local.indptr
+    return aij_matrix(comm, sparse.csr_array(csr, (rows, comm.allreduce(columns))), columns)
 
 
-def _from_blocks(shape: tuple[Any, Any], blocks: Sequence[tuple[Any, Any, Any]]) -> Any:
-    """A sparse matrix from stacks of dense blocks, each with its first rows and first columns."""
+def _from_blocks(shape: tuple[int, int], blocks: Blocks) -> sparse.csr_array:
     entries = [np.empty((3, 0))]
     for rows, columns, values in blocks:
         i, j = np.indices(values.shape[-2:])
@@ -139,7 +161,7 @@ def _inverse_blocks(A: PETSc.Mat, sizes: NDArray[np.intp], chosen: NDArray[np.bo
     return _as_petsc(A.comm.tompi4py(), _from_blocks((sizes.sum(),) * 2, inverses))
 
 
-def hierarchical_error(enriched: Enrichment, diagonal: bool) -> CellValues:
+def hierarchical_error(enriched: Enrichment, diagonal: bool) -> NDArray[Any]:
     """The solution in W (4.4), or its approximation by one block for each entity (4.19).
 
     The cells' own functions are eliminated first, so that those of edges and faces extend into the
@@ -147,11 +169,11 @@ def hierarchical_error(enriched: Enrichment, diagonal: bool) -> CellValues:
     """
     with ExitStack() as stack:
 
-        def kept(item: Any) -> Any:
+        def kept(item: _Kept) -> _Kept:
             stack.callback(item.destroy)
             return item
 
-        system = kept(_assembled(enriched))
+        system = kept(ErrorSystem(enriched))
         basis, sizes, is_cell = _added_functions(enriched)
         A = kept(system.A.ptap(kept(basis)))
         x, b = map(kept, A.createVecs())
@@ -180,7 +202,7 @@ def hierarchical_error(enriched: Enrichment, diagonal: bool) -> CellValues:
             x.axpy(1, y)
         update(in_cells)
         basis.mult(x, system.x)
-        return _error(enriched, system.x)
+        return system.error()
 
 
 def _solve(solver: PETSc.KSP, S: PETSc.Mat, inverse: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -4,13 +4,14 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.adaptivity.estimators.enrichment import CellValues, Enrichment
 from dolfinx_hp2l.adaptivity.estimators.form_parts import Flux, given_outflow, laplacian, outflow
 from dolfinx_hp2l.adaptivity.estimators.global_problems import complement
-from dolfinx_hp2l.assembly.form_kernels import SCALAR, FormKernels
+from dolfinx_hp2l.assembly.form_kernels import SCALAR
 from dolfinx_hp2l.assembly.hp_assembly import in_bases, unrolled
 from dolfinx_hp2l.meshes.entities import cell_entities
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, lagrange
@@ -32,18 +33,15 @@ def _outflows(enriched: Enrichment, u: CellValues, flux: Flux | None) -> list[ND
         )
     of_u, of_data = {}, {}
     for degree in enriched.space.numbering.degrees_in_use:
+        forms = definition.forms(degree)
         if flux is None:
-            V, _, L, _ = definition.forms(degree)
-            of_u[degree] = definition.compile(
-                lambda V: outflow(definition.forms(V.ufl_element().degree).a, mesh), degree
-            )
-            shape = (V.element.space_dimension,)
-            of_data[degree] = FormKernels.compile(outflow(L, mesh), mesh, shape, definition.options)
+            of_u[degree] = definition.compile(outflow(forms.a, mesh), degree)
+            of_data[degree] = definition.compile(outflow(forms.L, mesh), degree, 1)
         else:
-            of_u[degree] = definition.compile(lambda V: given_outflow(flux, V), degree)
+            of_u[degree] = definition.compile(given_outflow(flux, forms.V), degree)
     moments = []
     for (degree, cells), values in zip(enriched.batches, u, strict=True):
-        facets = range(mesh.ufl_cell().num_facets)
+        facets = range(len(basix.topology(mesh.basix_cell())[-2]))
         moments.append(
             np.array([_times(of_u[degree].on_facet(i).on_cells(cells), values) for i in facets])
         )
@@ -99,22 +97,24 @@ def _projectors(enriched: Enrichment, batch: Batch) -> NDArray[np.float64]:
 def neumann_error(enriched: Enrichment, flux: Flux | None, laplace: bool) -> CellValues:
     """The discontinuous error function, from `a` itself or from a multiple of the Laplacian."""
     nodes, size = enriched.space.numbering, enriched.space.block_size
-    if any(form.between_cells for form in (*enriched.a.values(), *enriched.L.values())):
+    if any(form.between_cells for form in (*enriched.a.kernels.values(), *enriched.L.values())):
         raise NotImplementedError(
             "Cell-by-cell Neumann problems do not support dS integrals. Use the method "
             '"reference", "hierarchical" or "diagonal".'
         )
-    u, lift = enriched.on_cells(enriched.u), enriched.on_cells(enriched.lift)
+    if flux is not None and enriched.definition.is_residual:
+        raise ValueError("The flux of a nonlinear problem is derived from F. Leave out flux=.")
+    u, lift = enriched.on_cells(enriched.origin), enriched.on_cells(enriched.lift)
     fluxes = _average_fluxes(enriched, u, flux)
-    operators = enriched.tabulate(laplacian) if laplace else enriched.matrices
-    stiffness = enriched.squared_nodal_norms()
+    operators = enriched.tabulate(laplacian) if laplace else enriched.a
+    stiffness = enriched.norm.nodal_squares()
     errors = []
     for i, batch in enumerate(enriched.batches):
-        operator, scale = operators[i], stiffness[batch.cells, None, None]
+        operator, scale = operators.matrices(batch), stiffness[batch.cells, None, None]
         if laplace:
             operator = operator * scale / np.trace(operator, axis1=1, axis2=2)[:, None, None]
         residual = enriched.L[batch.degree].on_cells(batch.cells)
-        residual -= _times(enriched.matrices[i], u[i]) + _times(operator, lift[i])
+        residual -= _times(enriched.a.matrices(batch), u[i]) + _times(operator, lift[i])
         bases, Q = nodes.cell_bases(batch), _projectors(enriched, batch)
         # Outside W the system is a multiple of the identity, with no right-hand side.
         system = (

@@ -5,8 +5,6 @@ are large against the domain are cut into a lattice, and the load is tested with
 each part. What no polynomial source of the enriched degree explains is error.
 """
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +13,7 @@ from dolfinx_hp2l.adaptivity.estimators.enrichment import Enrichment
 from dolfinx_hp2l.assembly.form_kernels import FormKernels
 from dolfinx_hp2l.assembly.subcell_kernels import can_subdivide, on_subcells
 from dolfinx_hp2l.errors import on_any_rank
-from dolfinx_hp2l.meshes.cell_shapes import cell_corners, edge_lengths, reference_stiffness
+from dolfinx_hp2l.meshes.cell_shapes import edge_lengths, reference_stiffness
 from dolfinx_hp2l.meshes.reference_cell import lagrange
 
 # By dimension: the degree at which `define` samples the load, and the nodes across the domain.
@@ -48,20 +46,20 @@ def _unexplained(
 def squared_oscillation(enriched: Enrichment) -> NDArray[np.float64]:
     """The squared norm of the error that hidden loads cause on each owned cell. Collective."""
     space, mesh = enriched.space, enriched.space.mesh
-    corners, squares = cell_corners(mesh), np.zeros(len(space.degrees))
-    extremes = np.array([(sign * corners).max(axis=(0, 1), initial=-np.inf) for sign in (1, -1)])
-    mesh.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    squares, (low, high) = np.zeros(len(space.degrees)), space.bounding_box()
     sampling_degree, across = _SAMPLING[mesh.topology.dim]
-    nodes_needed = across * edge_lengths(mesh).max(axis=1) / np.linalg.norm(extremes.sum(axis=0))
+    nodes_needed = across * edge_lengths(mesh).max(axis=1) / np.linalg.norm(high - low)
     large = nodes_needed > space.degrees * (1 + 1e-9)
-    if not on_any_rank(mesh.comm, large.any()):
+    if not enriched.definition.has_data(space.min_degree) or not on_any_rank(
+        mesh.comm, large.any()
+    ):
         return squares
     load, element = enriched.definition.sampled_load(sampling_degree)
     if not element.entity_dofs[-1][0]:
         return squares
     parts = np.ceil(nodes_needed / element.degree - 1e-9).astype(int) if can_subdivide(load) else 1
     kinds = np.column_stack(np.broadcast_arrays(parts, space.degrees))
-    stiffness = enriched.squared_nodal_norms() / space.block_size
+    stiffness = enriched.norm.nodal_squares() / space.block_size
     for count, degree in np.unique(kinds[large], axis=0).tolist():
         cells = np.flatnonzero(large & (kinds == (count, degree)).all(axis=1)).astype(np.int32)
         on_reference = np.einsum("iijj", reference_stiffness(mesh.basix_cell(), degree))

@@ -1,24 +1,28 @@
 """A solved DOLFINx LinearProblem, seen as a problem that can be posed at a higher degree."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from dolfinx_hp2l.assembly.form_kernels import FormKernels
 from dolfinx_hp2l.assembly.subcell_kernels import SubcellKernels, can_subdivide
 from dolfinx_hp2l.meshes.entities import cell_entities
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, lagrange
+from dolfinx_hp2l.meshes.tags import Tags
 from dolfinx_hp2l.parallel.ghosts import combine
-from dolfinx_hp2l.problems.definition import Definition
+from dolfinx_hp2l.problems.adaptable import ErrorEquation
+from dolfinx_hp2l.problems.definition import Definition, Forms, Posed
+from dolfinx_hp2l.problems.hp_system import NOT_SOLVED, null_modes
 from dolfinx_hp2l.spaces.hp_space import HpSpace
 
 
@@ -33,8 +37,8 @@ def _uniform_space(problem: LinearProblem) -> HpSpace:
     return HpSpace(V.mesh, element.degree, tuple(V.value_shape))
 
 
-def _forms_on(problem: LinearProblem, V: fem.FunctionSpace, tags: Any) -> tuple[Any, Any, Any]:
-    def on_V(form: Any) -> Any:
+def _forms_on(problem: LinearProblem, V: fem.FunctionSpace, tags: Tags) -> Posed:
+    def on_V(form: ufl.BaseForm) -> ufl.BaseForm:
         if not isinstance(form, ufl.Form):
             return form
         return ufl.replace(form, {w: ufl.Argument(V, w.number()) for w in form.arguments()})
@@ -43,8 +47,8 @@ def _forms_on(problem: LinearProblem, V: fem.FunctionSpace, tags: Any) -> tuple[
     return on_V(a), on_V(L), []
 
 
-class PlainDefinition(Definition):
-    """The forms of a plain problem at any degree. Its boundary values count as exact."""
+class UniformDefinition(Definition):
+    """The forms of a problem of one degree at any degree. Its boundary values count as exact."""
 
     def __init__(self, problem: LinearProblem) -> None:
         self._problem = problem
@@ -84,7 +88,7 @@ class PlainDefinition(Definition):
         return counts > 0, (counts > 0) * space.node_values(space.to_dofs(self._problem.u))
 
 
-class CompiledDefinition(PlainDefinition):
+class CompiledDefinition(UniformDefinition):
     """The same for a problem that has kept only its compiled forms."""
 
     has_ufl = False
@@ -108,26 +112,35 @@ class CompiledDefinition(PlainDefinition):
                     "or submesh spaces. Use dolfinx_hp2l.LinearProblem, which keeps the UFL."
                 )
 
-    def kernels(self, degree: int) -> tuple[Any, Any]:
+    def kernels(self, degree: int) -> tuple[SubcellKernels, SubcellKernels]:
         """Stand-ins for `a` and `L` at this degree."""
         a, L = (SubcellKernels(form, self._V, degree) for form in self._compiled)
         return a, L
 
-    def compile(self, build: Callable[[fem.FunctionSpace], ufl.Form], degree: int) -> Any:
-        """A stand-in for a bilinear form at this degree, on the same functions as `kernels`."""
-        shape = self._compiled[0].shape
-        return SubcellKernels(
-            FormKernels.compile(build(self._V), self._V.mesh, shape, {}), self._V, degree
-        )
+    def _pose(self, V: fem.FunctionSpace) -> Forms:
+        """There is no UFL, and other forms are compiled on the problem's own space."""
+        return Forms(self._V, ufl.Form([]), ufl.Form([]), [])
 
-    def sampled_load(self, degree: int) -> tuple[FormKernels, Any]:
+    def compile(self, form: ufl.Form, degree: int, rank: int = 2) -> SubcellKernels:
+        """A stand-in for a form at this degree, on the same functions as `kernels`."""
+        shape = self._compiled[0].shape[:rank]
+        return SubcellKernels(FormKernels.compile(form, self._V.mesh, shape, {}), self._V, degree)
+
+    def sampled_load(self, degree: int) -> tuple[FormKernels, basix.finite_element.FiniteElement]:
         """`L` at the only degree there is, and its element."""
         return self._compiled[1], self._V.element.basix_element
 
 
-def plain_definition(problem: LinearProblem) -> PlainDefinition:
-    """The definition that suits what the problem has kept. Collective."""
+def error_equation(problem: LinearProblem) -> ErrorEquation:
+    """That of a solved problem, from what it has kept of its forms. Collective."""
     forms = getattr(problem, "ufl_forms", None)
-    if forms is not None and not any(isinstance(form, fem.Form) for form in forms):
-        return PlainDefinition(problem)
-    return CompiledDefinition(problem)
+    has_ufl = forms is not None and not any(isinstance(form, fem.Form) for form in forms)
+    definition = (UniformDefinition if has_ufl else CompiledDefinition)(problem)
+    if problem.solver.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITERATING:
+        raise RuntimeError(NOT_SOLVED)
+    modes = []
+    for vector in null_modes(problem.solver.getOperators()[0]):
+        modes.append(fem.Function(problem.u.function_space))
+        modes[-1].x.array[: len(vector)] = vector
+        modes[-1].x.scatter_forward()
+    return ErrorEquation(definition, [problem.u], problem.solver.getOptionsPrefix(), {}, modes)
