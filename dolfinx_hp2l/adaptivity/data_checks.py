@@ -75,14 +75,15 @@ def _is_of_place_alone(condition: ufl.classes.Condition) -> bool:
     )
 
 
-def jump_in_cells(definition: Definition) -> str | None:
+def jump_in_cells(definition: Definition, *others: ufl.Form) -> str | None:
     """A message, if a `ufl.conditional` on the coordinates switches within cells. Collective."""
     space = definition.space
     _, a, L, *_ = definition.forms(space.min_degree)
     # All ranks must list them in one order, which sets do not give.
     switches = dict.fromkeys(
         ufl.conditional(node.ufl_operands[0], 1.0, 0.0)
-        for integral in (*a.integrals_by_type("cell"), *L.integrals_by_type("cell"))
+        for form in (a, L, *others)
+        for integral in form.integrals_by_type("cell")
         for node in unique_pre_traversal(integral.integrand())
         if isinstance(node, ufl.classes.Conditional) and _is_of_place_alone(node.ufl_operands[0])
     )

@@ -189,7 +189,8 @@ class _Loop:
                 if len(history) == 1 and self.strategy != "p":
                     distrust(data_checks.fixed_interpolant(definition, self.rtol))
                 if outcome == "tolerance":
-                    distrust(data_checks.jump_in_cells(definition))
+                    goals = [self.goal(step.u, dict(tags))] if self.goal else []
+                    distrust(data_checks.jump_in_cells(definition, *goals))
                     outcome = "data" if doubts else outcome
                 outcome = outcome or self.advanced(step)
                 if isinstance(outcome, str) and geometry is None:

@@ -57,6 +57,8 @@ def squared_oscillation(enriched: Enrichment) -> NDArray[np.float64]:
     load, element = enriched.definition.sampled_load(sampling_degree)
     if not element.entity_dofs[-1][0]:
         return squares
+    # Bubbles vanish on the boundary, but their round-off times a penalty does not.
+    load = load.inside_cells()
     parts = np.ceil(nodes_needed / element.degree - 1e-9).astype(int) if can_subdivide(load) else 1
     kinds = np.column_stack(np.broadcast_arrays(parts, space.degrees))
     stiffness = enriched.norm.nodal_squares() / space.block_size
