@@ -199,7 +199,7 @@ def _rule_of(integral: ufl.Integral, cell: basix.CellType) -> Callable[[int | No
 
 # Each integrand with the subdomains over which it is integrated; -1 is all of the mesh.
 Kernels = list[tuple[QuadratureKernel, list[int]]]
-_remembered: dict[tuple[str, str], Kernels | None] = {}
+REMEMBERED: dict[tuple[str, str], Kernels | None] = {}
 
 
 def _analyse(comm: MPI.Comm, form: ufl.Form, jit_options: Options | None) -> Kernels | None:
@@ -234,8 +234,8 @@ def quadrature_kernels(
     loop poses the same form on each mesh. Collective.
     """
     key = (form.signature(), repr(jit_options))
-    if on_any_rank(comm, key not in _remembered):
-        if len(_remembered) >= _MOST_REMEMBERED:
-            del _remembered[next(iter(_remembered))]
-        _remembered[key] = _analyse(comm, form, jit_options)
-    return _remembered[key]
+    if on_any_rank(comm, key not in REMEMBERED):
+        if len(REMEMBERED) >= _MOST_REMEMBERED:
+            del REMEMBERED[next(iter(REMEMBERED))]
+        REMEMBERED[key] = _analyse(comm, form, jit_options)
+    return REMEMBERED[key]

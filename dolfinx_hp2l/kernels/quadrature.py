@@ -4,6 +4,8 @@
 by those of the trial function. The dofs of element matrices are numbered node by node.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
@@ -39,29 +41,17 @@ def _evaluate(
 
 def survey_factors(factors: Values) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Which factors are not all zero, and between which components they are symmetric."""
-    points, cells, components, derivatives = factors.shape[:4]
-    size = components * derivatives
-    sums = np.zeros((2, cells, size, size))
-    _survey(factors.reshape(points, cells, size, size), *sums)
-    sums = sums.reshape(2, cells, *factors.shape[2:])
-    sizes, skews = sums.sum(axis=(3, 5))
-    symmetric = (skews <= _ROUND_OFF * sizes).all(axis=0)
-    return sums[0].any(axis=0), symmetric & symmetric.T
+    # A sum over each cell's points, with weights that have no structure, speaks for all of them.
+    sums = (_weights(len(factors)) @ factors.reshape(len(factors), -1)).reshape(factors.shape[1:])
+    sizes, skews = np.abs(sums), np.abs(sums - sums.transpose(0, 3, 4, 1, 2))
+    bounds = _ROUND_OFF * np.einsum("kcsdt->kcd", sizes)
+    symmetric = (np.einsum("kcsdt->kcd", skews) <= bounds).all(axis=0)
+    return sizes.sum(axis=0) != 0, symmetric & symmetric.T
 
 
-@kernel
-def _survey(factors: Values, sizes: Values, skews: Values) -> None:
-    for q in range(len(factors)):
-        for cell in range(len(sizes)):
-            for i in range(sizes.shape[1]):
-                j = np.intp(0)
-                while j < sizes.shape[1]:
-                    at = np.uint64(j)
-                    value = factors[q, cell, i, at]
-                    difference = value - factors[q, cell, at, i]
-                    sizes[cell, i, at] += abs(value.real) + abs(value.imag)
-                    skews[cell, i, at] += abs(difference.real) + abs(difference.imag)
-                    j = advanced(j, 1)
+@cache
+def _weights(count: int) -> NDArray[np.float64]:
+    return np.random.default_rng(0).uniform(1, 2, count)
 
 
 @kernel
@@ -80,8 +70,10 @@ def add_gathered(
         own, tensor = sums[k], tensors[rows[k]]
         for i in range(n):
             row, at = tensor[i * components + c], sources[i]
-            for j in range(n):
-                row[np.uint64(j * components + d)] += own[at[j]]
+            j, column = np.intp(0), np.intp(d)
+            while j < n:
+                row[np.uint64(column)] += own[at[np.uint64(j)]]
+                j, column = advanced(j, 1), column + components
 
 
 class DenseProducts:
