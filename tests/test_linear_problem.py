@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem import petsc
 from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
@@ -164,5 +165,59 @@ def test_diagonal_scaling_does_not_change_the_answer(kind, krylov):
     options = {"ksp_type": krylov, "ksp_diagonal_scale": None}
     problem = case.problem(kind, prefix="scaled_", petsc_options=options)
     hp2l.attach(problem)
+    problem.solve()
+    assert_close(problem.x, case.reference().x)
+
+
+def test_more_coefficients_than_fit_in_a_byte():
+    case = Case(irregular("triangle", 3))
+    Q = fem.functionspace(case.V.mesh, ("DG", 0))
+    parts, whole = [fem.Function(Q) for _ in range(140)], fem.Function(Q)
+    for index, part in enumerate(parts):
+        part.interpolate(lambda x, i=index: 1 + np.sin(i * x[0]) ** 2)
+        whole.x.array[:] += part.x.array
+    v, u = case.a.arguments()
+    a = case.a
+    case.a = a + ufl.inner(sum(parts) * u, v) * ufl.dx
+    problem = case.problem()
+    problem.solve()
+    case.a = a + ufl.inner(whole * u, v) * ufl.dx
+    assert built_no_matrix(problem)
+    assert_close(problem.x, case.reference().x)
+
+
+class Stepwise(hp2l.LinearProblem):
+    """It works on the attributes of DOLFINx's class."""
+
+    def solve(self):
+        self._A.zeroEntries()
+        petsc.assemble_matrix(self._A, self._a)
+        self._A.assemble()
+        petsc.assemble_vector(self._b, self._L)
+        self._b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        self._solver.solve(self._b, self._x)
+
+
+class WithOtherLoad(hp2l.LinearProblem):
+    def __init__(self, a, L, **arguments):
+        super().__init__(a, 2 * L, **arguments)
+        self._L = fem.form(L)
+
+
+class WithOwnProperty(hp2l.LinearProblem):
+    def __init__(self, a, L, **arguments):
+        self._load = fem.form(L)
+        super().__init__(a, 2 * L, **arguments)
+
+    @property
+    def L(self):
+        return self._load
+
+
+@pytest.mark.parametrize("kind", [Stepwise, WithOtherLoad, WithOwnProperty])
+def test_subclasses_see_and_change_what_they_would_in_dolfinx(kind):
+    case = Case(irregular("triangle", 3))
+    case.bcs = []
+    problem = case.problem(kind)
     problem.solve()
     assert_close(problem.x, case.reference().x)

@@ -111,7 +111,9 @@ def _geometry(
 
 def _add_vectors(table: Reals, factors: Values, rows: NDArray[np.intp], tensors: Values) -> None:
     vectors = np.tensordot(factors, table, ((3, 0), (0, 1))).swapaxes(1, 2)
-    np.add.at(tensors, rows, vectors.reshape(len(rows), -1))
+    size = tensors.shape[1]
+    places = rows[:, None] * size + np.arange(size)
+    np.add.at(tensors.reshape(-1), places.ravel(), vectors.ravel())
 
 
 class QuadratureKernel:

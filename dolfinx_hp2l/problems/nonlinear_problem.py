@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.assembly.uniform_assembly import Conditions, UniformSystem
 from dolfinx_hp2l.problems.attach import attach, guarded_solve
+from dolfinx_hp2l.problems.inexact_newton import StepTolerance
 from dolfinx_hp2l.problems.own_assembly import Forms, Kind, OwnAssembly, takes_elements
 
 # These only solve with the Jacobian and multiply by it.
@@ -25,19 +26,24 @@ class _Callbacks(NamedTuple):
     system: UniformSystem
     u: fem.Function
     bcs: Conditions
+    tolerance: StepTolerance | None
 
     def _move_to(self, x: PETSc.Vec) -> None:
         self.u.x.array[: x.getLocalSize()] = x.array_r
         self.u.x.scatter_forward()
 
-    def residual(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
+    def residual(self, snes: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        if self.tolerance:
+            self.tolerance.restore(snes)
         self._move_to(x)
         self.system.assemble_vector(b, self.bcs, self.u.x.array)
         b.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
 
-    def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         self._move_to(x)
         self.system.assemble_matrix(J, self.bcs)
+        if self.tolerance:
+            self.tolerance.loosen(snes)
 
 
 class NonlinearProblem(OwnAssembly, dolfinx.fem.petsc.NonlinearProblem):
@@ -48,9 +54,13 @@ class NonlinearProblem(OwnAssembly, dolfinx.fem.petsc.NonlinearProblem):
     needs one, or because you ask for `A`. The first use of `A`, `J` or `F` is collective. Interior
     facet terms in the Jacobian, several fields, a form `P`, a `kind` and `entity_maps` are
     assembled by DOLFINx.
+
+    Unless you set `ksp_rtol`, steps after the first are solved only as far as Newton's method can
+    use, and at least to 1e-4.
     """
 
     _FORMS = ("J", "F")
+    _tolerance: StepTolerance | None = None
 
     def __init__(
         self,
@@ -87,7 +97,8 @@ class NonlinearProblem(OwnAssembly, dolfinx.fem.petsc.NonlinearProblem):
             **options,
         )
         if self._system is not None:
-            callbacks = _Callbacks(self._system, u, self.bcs)
+            self._tolerance = None if "ksp_rtol" in chosen else StepTolerance()
+            callbacks = _Callbacks(self._system, u, self.bcs, self._tolerance)
             self.solver.setFunction(callbacks.residual, self.b)
             self.solver.setJacobian(callbacks.jacobian, None)
             self._replace_matrix(self._A, self._system.unassembled)
@@ -125,4 +136,8 @@ class NonlinearProblem(OwnAssembly, dolfinx.fem.petsc.NonlinearProblem):
         """
         options = PETSc.Options(self.solver.getOptionsPrefix())
         self._assemble_if_needed("snes_lag_preconditioner" in options)
-        return guarded_solve(self, super().solve)
+        try:
+            return guarded_solve(self, super().solve)
+        finally:
+            if self._tolerance:
+                self._tolerance.restore(self.solver)
