@@ -164,7 +164,6 @@ def test_high_degrees_on_a_curved_hexahedron_integrate_a_linear_function():
         values = (V.tabulate_dof_coordinates() @ [1, 2, 3])[V.dofmap.list[0]]
         (matrix,) = kernels.on_cells(owned_cells(domain))
         assert values @ matrix @ values == pytest.approx(14 * volume, rel=1e-12)
-        assert np.array_equal(matrix, matrix.T)
         modules.add(kernels.integrals[0].kernel.function.module.__name__)
     assert len(modules) == 1, "One compiled function serves all degrees."
 

@@ -5,6 +5,8 @@ are part of their source. Here the tables are arrays, and the sums are dense pro
 are those that FFCx takes, so the tensors agree to round-off.
 """
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
@@ -56,46 +58,52 @@ class EntityData(NamedTuple):
     permutations: NDArray[np.uint8]
 
 
-# From the dofs of each coefficient and the geometry nodes to an array by entry, point and cell.
-_Evaluator = Callable[[Sequence[Values], Reals], Values]
+# From the dofs or the geometry nodes of cells, it fills an array by entry, cell and point.
+_Evaluator = Callable[[Values, Values], None]
 _Sum = Callable[[Values, NDArray[np.intp], Values], None]
 
 
-def _field(element: basix.ufl._ElementBase, order: int, at: Reals) -> Callable[[Values], Values]:
-    """From the dofs of cells (rows) to a repeated gradient, by entry, point and cell."""
+def _field(element: basix.ufl._ElementBase, order: int, at: Reals) -> _Evaluator:
+    """A repeated gradient of a function of this element."""
     derivatives = derivatives_of_order(at.shape[1], order)
-    table_of = cache(lambda scalar: tabulate(scalar, derivatives, at))
+    table_of = cache(lambda scalar: tabulate(scalar, derivatives, at).swapaxes(1, 2).copy())
     parts = [element.get_component_element(c) for c in range(element.reference_value_size)]
-    tables = [(table_of(scalar), first, step) for scalar, first, step in parts]
+    tables = [table_of(scalar) for scalar, _, _ in parts]
+    places = [
+        i + step * np.arange(t.shape[1]) for (_, i, step), t in zip(parts, tables, strict=True)
+    ]
 
-    def evaluate(dofs: Values) -> Values:
-        result = np.empty((len(tables), len(derivatives) * len(at), len(dofs)), dtype=dofs.dtype)
-        for (table, first, step), out in zip(tables, result, strict=True):
+    def evaluate(dofs: Values, out: Values) -> None:
+        by_component = out.reshape(len(parts), -1, *out.shape[1:])
+        for table, own, part in zip(tables, places, by_component, strict=True):
             # A symmetric tensor has reference components without dofs, which are never read.
-            own = dofs.take(first + step * np.arange(table.shape[2]), axis=1, mode="clip")
-            np.matmul(table.reshape(len(out), -1), own.T, out=out)
-        return result.reshape(-1, len(at), len(dofs))
+            np.matmul(dofs.take(own, axis=1, mode="clip"), table, out=part)
 
     return evaluate
 
 
 def _geometry(
     given: Input, element: basix.ufl._ElementBase, rule: Rule, facet: int | None
-) -> Callable[[Reals], Values]:
-    """From the geometry nodes of cells to an input."""
+) -> _Evaluator:
     cell = element.cell_type
+
+    def by_entry(x: Reals) -> Reals:
+        return x.reshape(len(x), -1).T[: given.size, :, None]
+
     match given.source:
         case classes.SpatialCoordinate:
             field = _field(element, given.order, rule.points)
             # Differences keep the digits of small cells far from the origin.
-            return lambda x: field((x - x[:, :1] if given.order else x).reshape(len(x), -1))
+            return lambda x, out: field(
+                (x - x[:, :1] if given.order else x).reshape(len(x), -1), out
+            )
         case classes.CellVertices:
-            return lambda x: x.reshape(len(x), 1, -1)[:, :, : given.size].T
+            return lambda x, out: np.copyto(out, by_entry(x))
         case classes.CellEdgeVectors:
             first, second = np.transpose(basix.topology(cell)[1])
-            return lambda x: (x[:, first] - x[:, second]).reshape(len(x), 1, -1).T
+            return lambda x, out: np.copyto(out, by_entry(x[:, first] - x[:, second]))
         case classes.QuadratureWeight:
-            return lambda _: rule.weights[None, :, None]
+            return lambda _, out: np.copyto(out, rule.weights)
         case classes.ReferenceCellVolume:
             value = basix.cell.volume(cell)
         case classes.ReferenceFacetVolume:
@@ -106,11 +114,11 @@ def _geometry(
             value = basix.cell.facet_jacobians(cell)[facet]
         case _:  # FFCx gives every cell the same orientation.
             value = 1.0
-    return lambda _: np.reshape(value, (-1, 1, 1))
+    return lambda _, out: np.copyto(out, np.reshape(value, (-1, 1, 1)))
 
 
 def _add_vectors(table: Reals, factors: Values, rows: NDArray[np.intp], tensors: Values) -> None:
-    vectors = np.tensordot(factors, table, ((3, 0), (0, 1))).swapaxes(1, 2)
+    vectors = np.tensordot(factors, table, ((3, 1), (0, 1))).swapaxes(1, 2)
     size = tensors.shape[1]
     places = rows[:, None] * size + np.arange(size)
     np.add.at(tensors.reshape(-1), places.ravel(), vectors.ravel())
@@ -137,11 +145,9 @@ class QuadratureKernel:
         self._tables: dict[int | None, tuple[int, list[_Evaluator], _Sum]] = {}
 
     def _evaluator(self, given: Input, rule: Rule, facet: int | None) -> _Evaluator:
-        if isinstance(place := given.source, int):
-            field = _field(self._elements[place], given.order, rule.points)
-            return lambda values, _: field(values[place])
-        geometry = _geometry(given, self._geometry, rule, facet)
-        return lambda _, x: geometry(x)
+        if isinstance(given.source, int):
+            return _field(self._elements[given.source], given.order, rule.points)
+        return _geometry(given, self._geometry, rule, facet)
 
     def _sum(self, at: Reals) -> _Sum:
         derivatives, is_matrix = self._derivatives, len(self._shape) == 4
@@ -151,25 +157,34 @@ class QuadratureKernel:
         table = basis.tabulate(derivatives) if basis else tabulate(self._scalar, derivatives, at)
         return DenseProducts(table, SCALAR).add if is_matrix else partial(_add_vectors, table)
 
+    def _tables_for(self, facet: int | None) -> tuple[int, list[_Evaluator], _Sum]:
+        """The number of points, how each input is evaluated at them, and how they are summed."""
+        if facet not in self._tables:
+            rule = self._rule(facet)
+            evaluators = [self._evaluator(each, rule, facet) for each in self._inputs]
+            self._tables[facet] = len(rule.points), evaluators, self._sum(rule.points)
+        return self._tables[facet]
+
     def add(self, tensors: Values, rows: NDArray[np.intp], data: EntityData) -> None:
         """Add the tensor of each entity to its row of `tensors`."""
-        gdim = self._geometry.reference_value_size
+        nodes = data.coordinates[:, :, : self._geometry.reference_value_size]
+        sources = [
+            data.values[i.source] if isinstance(i.source, int) else nodes for i in self._inputs
+        ]
+        starts = list(itertools.accumulate((each.size for each in self._inputs), initial=0))
         for facet in np.unique(data.local).tolist() if self._on_facets else [None]:
-            if facet not in self._tables:
-                rule = self._rule(facet)
-                evaluators = [self._evaluator(each, rule, facet) for each in self._inputs]
-                self._tables[facet] = len(rule.points), evaluators, self._sum(rule.points)
-            points, evaluators, add_sums = self._tables[facet]
-            starts = np.cumsum([0, *(each.size for each in self._inputs)])
+            points, evaluators, add_sums = self._tables_for(facet)
             entities = np.flatnonzero(data.local[:, 0] == (facet or 0))
-            numbers = points * (starts[-1] + np.prod(self._shape))
+            numbers = points * (starts[-1] + math.prod(self._shape))
             step = max(_CHUNK_BYTES // (SCALAR.itemsize * numbers), 1)
-            for chunk in np.array_split(entities, -(-len(entities) // step)):
-                values, x = [each[chunk] for each in data.values], data.coordinates[chunk, :, :gdim]
-                inputs = np.empty((starts[-1], points, len(chunk)), dtype=SCALAR)
-                for evaluate, start, end in zip(evaluators, starts, starts[1:], strict=False):
-                    inputs[start:end] = evaluate(values, x)
-                factors = np.zeros((points, len(chunk), *self._shape), dtype=SCALAR)
+            for first in range(0, len(entities), step):
+                chunk = entities[first : first + step]
+                inputs = np.empty((starts[-1], len(chunk), points), dtype=SCALAR)
+                for evaluate, source, start, end in zip(
+                    evaluators, sources, starts, starts[1:], strict=False
+                ):
+                    evaluate(source[chunk], inputs[start:end])
+                factors = np.zeros((len(chunk), points, *self._shape), dtype=SCALAR)
                 evaluate_factors(self.function.address, inputs, data.constants, factors)
                 add_sums(factors, rows[chunk], tensors)
 
