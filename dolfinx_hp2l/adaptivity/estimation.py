@@ -1,6 +1,6 @@
 """A posteriori error estimates from the user's own forms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from dolfinx_hp2l.adaptivity.estimators.goals import Adjoint, Goal, solve_adjoin
 from dolfinx_hp2l.adaptivity.estimators.local_problems import neumann_error
 from dolfinx_hp2l.adaptivity.estimators.oscillation import squared_oscillation
 from dolfinx_hp2l.adaptivity.expansions import Expansion, expand_solution
+from dolfinx_hp2l.assembly.form_kernels import FormKernels
 from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.meshes.geometry import Geometry
 from dolfinx_hp2l.problems.adaptable import Adaptable
@@ -37,6 +38,7 @@ class Details:
 
     Attributes:
         space: The space of the solution.
+        kernels: The bilinear form, by enriched degree.
         batches: The owned cells, by enriched degree.
         solution: The solution on them. Further eigenfunctions, or the adjoint solution of a goal,
             follow as further components.
@@ -44,6 +46,7 @@ class Details:
         expansion: That of their sum.
         hidden_share: The share of each cell's squared estimate that `error` does not show.
         exponents: For each cell, the t of a singularity r^t at one of its ridges, or 1.
+        saturation: The factor on each cell's squared error for what that singularity hides.
         sizes: What a relative change of 1 in the form on each cell would add to its estimate.
         accuracy: The relative error in the norm, whether or not there is a goal.
         round_off: The rounding errors in the solution, in the measure of the estimate.
@@ -53,12 +56,14 @@ class Details:
     """
 
     space: HpSpace
+    kernels: Mapping[int, FormKernels]
     batches: list[Batch]
     solution: CellValues
     error: CellValues
     expansion: Expansion
     hidden_share: NDArray[np.float64]
     exponents: NDArray[np.float64]
+    saturation: NDArray[np.float64]
     sizes: NDArray[np.float64]
     accuracy: float
     round_off: float
@@ -155,17 +160,19 @@ def _in_norm(enriched: Enrichment, errors: list[CellValues]) -> Estimate:
     expansion = expand_solution(space, batches, solution, error)
     exponents = ridges.singular_exponents(enriched, of_probes, expansion.decay > _SMOOTH_DECAY)
     hidden = squared_oscillation(enriched)
-    squares = weights @ of_errors * ridges.saturation(exponents, space.degrees, enriched.extra)
-    squares += hidden
+    saturation = ridges.saturation(exponents, space.degrees, enriched.extra)
+    squares = saturation * (weights @ of_errors) + hidden
     norm = float(np.sqrt((weights * norms).max()))
     details = Details(
         space,
+        enriched.a.kernels,
         batches,
         solution,
         error,
         expansion,
         _ratio(hidden, squares),
         exponents,
+        saturation,
         np.sqrt(weights @ of_solutions),
         float(_ratio(np.sqrt(comm.allreduce(squares.sum())), np.array(norm))),
         *(np.sqrt(weights[0]) * each for each in _rounding(enriched, solutions[0])),
@@ -192,13 +199,12 @@ def _of_goal(enriched: Enrichment, primal: Estimate, adjoint: Adjoint) -> Estima
     solution = _side_by_side([details.solution, interpolant], factors, batches)
     error = _side_by_side([details.error, weight], factors, batches)
     expansion = expand_solution(space, batches, solution, error)
-    saturation = ridges.saturation(details.exponents, space.degrees, enriched.extra)
-    missed = comm.allreduce((saturation - 1) @ enriched.products(details.error, weight))
+    missed = comm.allreduce((details.saturation - 1) @ enriched.products(details.error, weight))
     # The adjoint of a complex goal may be that of its conjugate.
     is_real = np.isrealobj(adjoint.z)
     change = abs(adjoint.change + missed) if is_real else abs(adjoint.change) + abs(missed)
     hidden = primal.cells * np.sqrt(details.hidden_share) * of_weight
-    parts = saturation * of_error * of_weight + hidden
+    parts = details.saturation * of_error * of_weight + hidden
     doubt = comm.allreduce(parts @ (np.minimum(expansion.own, 1) * expansion.decay**4))
     # Errors that happen to cancel must still tell where to refine.
     total = max(change + comm.allreduce(hidden.sum()), 1e-3 * doubt)

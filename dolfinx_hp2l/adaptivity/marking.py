@@ -25,8 +25,10 @@ def own_squares(estimate: Estimate) -> NDArray[np.float64]:
 
 
 def gains(estimate: Estimate) -> NDArray[np.float64]:
-    """`own_squares` for each dof that one more degree adds."""
-    return own_squares(estimate) / dofs_per_degree(estimate.space.mesh, estimate.space.degrees + 1)
+    """What one refinement of each cell removes of its squared error, for each added dof."""
+    # What a singularity hides from two more degrees, one more layer of cells does not remove.
+    squares = own_squares(estimate) / (estimate.details.saturation if estimate.details else 1)
+    return squares / dofs_per_degree(estimate.space.mesh, estimate.space.degrees + 1)
 
 
 def mark(estimate: Estimate, fraction: float = 0.7, method: str = "gain") -> NDArray[np.bool_]:

@@ -28,8 +28,12 @@ _AIM = 0.7
 _POWER = 1.13
 # A decay faster than this is trusted for up to so many degrees at once.
 _CLEAR_DECAY, _MOST_DEGREES = 0.45, 3
-# A layer is a third as wide as the last; so many are added at once; each needs this much degree.
-_SHRINKING, _MOST_LAYERS, _DEGREE_PER_LAYER = 3.0, 5, 0.5
+# A layer is a third as wide as the last, and at most so many are added at once.
+_SHRINKING, _MOST_LAYERS = 3.0, 12
+# The degree rises from layer to layer by this multiple of the singularity's exponent.
+_SLOPE = 0.75
+# Below this exponent one layer does less than an ordinary step.
+_STRONG = 0.3
 
 
 def _repeats(
@@ -40,20 +44,22 @@ def _repeats(
     return np.clip(np.ceil(needed), 1, most).astype(np.int32)
 
 
-def _outer(layers: NDArray[np.int32]) -> NDArray[np.int32]:
+def _outer(layers: NDArray[np.int32], exponents: NDArray[np.float64]) -> NDArray[np.int32]:
     """By how much the degree of the next layer in each cell exceeds that of the innermost."""
-    return (np.maximum(layers.max(axis=1) - 1, 0) * _DEGREE_PER_LAYER + 0.5).astype(np.int32)
+    return (np.maximum(layers.max(axis=1) - 1, 0) * _SLOPE * exponents + 0.5).astype(np.int32)
 
 
-def _graded(step: Step, plan: Plan, layers: NDArray[np.int32], top: int) -> list[Refinement]:
+def _graded(
+    step: Step, plan: Plan, layers: NDArray[np.int32], exponents: NDArray[np.float64], top: int
+) -> list[Refinement]:
     """Carry out a plan with this many layers at each vertex (columns) of each cell (rows)."""
     space, tags, geometry, comm = step.space, step.tags, step.geometry, step.space.mesh.comm
     points = gathered(comm, cell_corners(space.mesh)[layers > 1])
     counts, chain = gathered(comm, layers[layers > 1]), []
     # The outermost layer keeps a high degree, and the others descend from it.
-    core = np.maximum(np.minimum(plan.degrees, 2), plan.degrees - _outer(layers))
+    core = np.maximum(np.minimum(plan.degrees, 2), plan.degrees - _outer(layers, exponents))
     for done in range(1, counts.max(initial=1) + 1):
-        degrees = np.maximum(core, np.minimum(core + _outer(layers), top))
+        degrees = np.maximum(core, np.minimum(core + _outer(layers, exponents), top))
         last = done >= counts.max(initial=1)
         # Numbering the dofs of many degrees is the dearest part of a space that is never used.
         given = degrees if last else comm.allreduce(degrees.max(initial=1), MPI.MAX)
@@ -63,6 +69,7 @@ def _graded(step: Step, plan: Plan, layers: NDArray[np.int32], top: int) -> list
             space, tags, geometry = refined.space, refined.tags, refined.geometry
             distances, nearest = KDTree(points).query(cell_corners(space.mesh), p=np.inf)
             layers = np.where(distances == 0, np.maximum(counts[nearest] - done, 0), 0)
+            exponents = fetch(comm, exponents, refined.parents)
             at_limit = (~can_split(space.mesh)).astype(np.int32)
             inherited = fetch(comm, np.column_stack([core, degrees]), refined.parents)
             core = np.where(layers.any(axis=1), *inherited.T)
@@ -89,12 +96,14 @@ def long_step(
         return []
     # A goal's error is a product of two errors already.
     wanted = _AIM * (remaining**2 if estimate.goal is None else remaining)
+    if wanted >= _ORDINARY and not on_any_rank(mesh.comm, (details.exponents < _STRONG).any()):
+        return []
     # The short step comes first, while steps are cheap.
     wanted /= _LONG ** max(np.floor(np.log(wanted / _ORDINARY**2) / np.log(_LONG)), 0)
     # Until the solution has a correct digit or two, its errors say little about those to come.
-    ahead = (max(wanted, details.accuracy**2) / _ORDINARY) ** _POWER
+    ahead = min(max(wanted, details.accuracy**2) / _ORDINARY, 1) ** _POWER
     threshold = ahead * mesh.comm.allreduce(priorities[marked].min(initial=np.inf), MPI.MIN)
-    if ahead >= 1 or not 0 < threshold < np.inf:
+    if not 0 < threshold < np.inf:
         return []
     # The margin keeps round-off from breaking a symmetry.
     excess, top = priorities / threshold * (1 + 1e-3), max_degree or degree_limit(mesh)
@@ -108,5 +117,10 @@ def long_step(
         return []
     # In 3D the exponents are those of edges, and one layer at a vertex gains much more.
     leaves = _SHRINKING ** (-2 * details.exponents)
-    layers = _repeats(excess, leaves, _MOST_LAYERS if mesh.topology.dim == 2 else 1)
-    return _graded(step, plan, around_vertices(mesh, layers[:, None] * singular, MPI.MAX), top)
+    layers = _repeats(
+        np.maximum(excess, min(1 / wanted, 2)),
+        leaves,
+        _MOST_LAYERS if mesh.topology.dim == 2 else 1,
+    )
+    layers = around_vertices(mesh, layers[:, None] * singular, MPI.MAX)
+    return _graded(step, plan, layers, details.exponents, top)
