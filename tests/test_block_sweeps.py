@@ -1,4 +1,4 @@
-"""Sweeps over single blocks, the CG that takes its products from them, and when they are chosen."""
+"""Sweeps over single blocks, and the Krylov methods that take their products from them."""
 
 import re
 
@@ -92,35 +92,42 @@ def test_the_residuals_of_cg_are_those_of_its_iterates(name):
     assert max(errors) < 1e-10
 
 
+@pytest.mark.complex
+@pytest.mark.parametrize("name", MESHES)
+def test_the_nonsymmetric_cycle_has_a_transpose_and_gives_its_product(name):
+    equation = Equation(lagrange(MESHES[name](), 4), b=5, c=1)
+    A = equation.matrix([])
+    ksp = krylov_solver(A, equation.V, kind="gmres", options=BLOCKS)
+    b, c, x = random_vector(A, 1), random_vector(A, 2), A.createVecRight()
+    forward = applied(ksp, b)
+    ksp.getPC().applyTranspose(c, x)
+    assert x.tDot(b) == pytest.approx(forward.tDot(c), rel=1e-11)
+
+    problem = equation.problem([], options=BLOCKS | {"ksp_type": "preonly"})
+    hp2l.attach(problem)
+    problem.solver.setConvergenceHistory()
+    assert_solved(problem, BOUND["auto"])
+    assert smoother_of(problem.solver) == "blocks"
+    true = residual(problem.A, problem.x, problem.b) * problem.b.norm()
+    assert problem.solver.getConvergenceHistory()[-1] == pytest.approx(true, rel=0.05, abs=1e-14)
+
+
 @pytest.mark.parametrize(
     ("data", "options", "smoother"),
     [
         ({}, None, "blocks"),
-        ({}, {"ksp_type": "cg"}, "vertex_stars"),
+        ({}, {"ksp_type": "cg"}, "blocks"),
         ({}, {"pc_hp2l_method": "star"}, "vertex_stars"),
-        ({"b": 20}, None, "vertex_stars"),
-        ({"c": -30}, None, "vertex_stars"),
-        ({"D": (1e-2, 1)}, None, "vertex_stars"),
+        ({"b": 5}, None, "blocks"),
     ],
 )
-def test_blocks_are_for_easy_problems_in_our_own_cg(data, options, smoother):
-    problem = Equation(square_space(8), **data).problem(options=options)
+def test_blocks_serve_easy_problems_under_any_krylov_method(data, options, smoother):
+    problem = Equation(lagrange(irregular("tetrahedron", 4), 4), **data).problem(options=options)
     assert_drop_in(problem)
     assert smoother_of(problem.solver) == smoother
 
 
-def test_a_later_choice_of_krylov_method_gets_stars():
-    problem = Equation(square_space()).problem()
-    hp2l.attach(problem)
-    problem.solve()
-    problem.solver.setType("cg")
-    x = problem.b.duplicate()
-    problem.solver.solve(problem.b, x)
-    assert distance(x, problem.x) < 1e-8
-    assert smoother_of(problem.solver) == "vertex_stars"
-
-
-def test_the_change_to_stars_keeps_the_element_matrices_of_the_last_solve():
+def test_a_later_choice_of_krylov_method_keeps_the_element_matrices_of_the_last_solve():
     equation = Equation(square_space())
     problem = equation.problem(kind_of_problem=hp2l.LinearProblem)
     problem.solve()
@@ -133,47 +140,16 @@ def test_the_change_to_stars_keeps_the_element_matrices_of_the_last_solve():
     assert distance(x, problem.x) < 1e-6
 
 
-def test_a_frozen_preconditioner_changes_to_the_stars_of_its_own_matrix():
+def test_a_frozen_preconditioner_stays_that_of_its_own_matrix():
     equation = Equation(square_space())
-    problem, original = equation.problem(), equation.matrix()
+    problem = equation.problem()
     assert_drop_in(problem)
+    b = random_vector(problem.A)
+    before = applied(problem.solver, b)
     problem.solver.getPC().setReusePreconditioner(True)
     equation.k.interpolate(lambda x: 1 + x[0])
     assert_solved(problem, BOUND["auto"])
-    b = random_vector(original)
-    stars = krylov_solver(original, equation.V)
-    assert distance(applied(problem.solver, b), applied(stars, b)) < 1e-6
-
-
-def test_a_slow_solve_goes_on_with_stars():
-    problem = Equation(lagrange(irregular("tetrahedron", 4), 4), D=(1, 1e-3, 1e-3)).problem()
-    assert_drop_in(problem, bound=100)
-    assert smoother_of(problem.solver).endswith("stars")
-
-
-def test_new_values_may_call_for_stars():
-    equation = Equation(square_space())
-    problem = equation.problem()
-    hp2l.attach(problem)
-    for wind, smoother in [(0, "blocks"), (20, "vertex_stars")]:
-        equation.b.x.array[:] = wind
-        assert_solved(problem, BOUND["auto"])
-        assert smoother_of(problem.solver) == smoother
-
-
-@pytest.mark.complex
-@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
-def test_the_band_solver_is_a_direct_solver(cell):
-    V = lagrange(irregular(cell, 4), 3)
-    A = Equation(V).matrix()
-    band, sparse = (
-        krylov_solver(A, V, options=BLOCKS | options)
-        for options in ({}, {"pc_hp2l_coarse_pc_type": "lu"})
-    )
-    b = random_vector(A)
-    assert distance(applied(band, b), applied(sparse, b)) < 1e-11
-    assert "band Cholesky" in viewed(band)
-    assert "band Cholesky" not in viewed(sparse)
+    assert distance(applied(problem.solver, b), before) < 1e-12
 
 
 @pytest.mark.parametrize("method", ["auto", "star"])

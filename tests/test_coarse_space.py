@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from dolfinx_hp2l.operators.block_operator import BlockOperator
-from dolfinx_hp2l.preconditioners.coarse.space import TOP_DIMS, CoarseSpace
+from dolfinx_hp2l.preconditioners.coarse.space import CoarseSpace
+from dolfinx_hp2l.preconditioners.recipe import SpaceKind
 from dolfinx_hp2l.spaces.lagrange import decomposition_of
 from solver_cases import COMM, Equation, assembled, clamped, dense, gathered, irregular, lagrange
 
@@ -23,7 +25,7 @@ def operator_of(V, A, eliminate=False):
 
 def dense_prolongation(operator, coarse):
     """The whole prolongation on every rank, found by correcting zero with each unit vector."""
-    coarse.update()
+    coarse.update(outer=False)
     sizes = COMM.allgather(len(coarse.used))
     first, columns = sum(sizes[: COMM.rank]), []
     for unit in np.eye(sum(sizes), dtype=operator.A.upper.dtype):
@@ -48,7 +50,7 @@ def test_it_spans_the_polynomials_of_its_degree(cell, n, degree, name, reproduce
     V = lagrange(irregular(cell, n), degree)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     operator = operator_of(V, assembled(ufl.inner(u, v) * ufl.dx(degree=2), []))
-    P = dense_prolongation(operator, CoarseSpace(operator, TOP_DIMS[name], NONE_PINNED))
+    P = dense_prolongation(operator, CoarseSpace(operator, SpaceKind(name), NONE_PINNED))
     assert np.linalg.matrix_rank(P) == P.shape[1]
 
     def misfit(power):
@@ -68,8 +70,9 @@ def test_the_coarse_matrix_is_the_galerkin_product(eliminate, wind):
     V = lagrange(irregular("triangle", 4))
     A = Equation(V, b=wind, c=1).matrix([clamped(V)])
     operator = operator_of(V, A, eliminate)
-    coarse = CoarseSpace(operator, TOP_DIMS["bubbles"], NONE_PINNED)
-    H, P, S = dense(coarse.update()), dense_prolongation(operator, coarse), dense(A)
+    coarse = CoarseSpace(operator, SpaceKind.BUBBLES, NONE_PINNED)
+    P, S = dense_prolongation(operator, coarse), dense(A)
+    H = dense(coarse.level(PETSc.NullSpace()).matrix)
     kept = np.concatenate(
         COMM.allgather(operator.layout.places >= operator.layout.owned_rows.start)
     )

@@ -2,14 +2,20 @@
 
 import ctypes
 import functools
-from collections.abc import Iterator
+import itertools
+import os
+import sys
+import weakref
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from dolfinx.fem.petsc import get_petsc_lib
 from numpy.typing import NDArray
 from petsc4py import PETSc
+
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 
 @functools.cache
@@ -25,25 +31,25 @@ class SparsePart(NamedTuple):
 
     starts: NDArray[np.integer]
     columns: NDArray[np.integer]
-    values: NDArray[Any]
+    values: NDArray[np.inexact]
     global_columns: NDArray[np.integer] | None
     pattern: tuple[int, ...]
 
 
-def _view(address: ctypes.c_void_p, size: int, dtype: Any) -> NDArray[Any]:
+def _view(address: ctypes.c_void_p, size: int, dtype: type[Scalar]) -> NDArray[Scalar]:
     if size == 0 or not address.value:
         return np.zeros(size, dtype=dtype)
     memory = (ctypes.c_char * (int(size) * np.dtype(dtype).itemsize)).from_address(address.value)
     return np.frombuffer(memory, dtype=dtype)
 
 
-def _call(name: str, *arguments: Any) -> None:
+def _call(name: str, *arguments: object) -> None:
     if code := getattr(_petsc_library(), name)(*arguments):
         raise PETSc.Error(code)
 
 
 @contextmanager
-def sparse_parts(matrix: Any) -> Iterator[list[SparsePart]]:
+def sparse_parts(matrix: PETSc.Mat) -> Iterator[list[SparsePart]]:
     """PETSc's own arrays of an assembled matrix, to be read inside the body only. Collective."""
     index, pointer, by_reference = (
         np.ctypeslib.as_ctypes_type(PETSc.IntType),
@@ -84,14 +90,14 @@ def sparse_parts(matrix: Any) -> Iterator[list[SparsePart]]:
         yield parts
 
 
-def reuses_preconditioner(pc: Any) -> bool:
+def reuses_preconditioner(pc: PETSc.PC) -> bool:
     """Whether `setReusePreconditioner` is in force."""
     flag = ctypes.c_int(0)
     _call("PCGetReusePreconditioner", ctypes.c_void_p(pc.handle), ctypes.byref(flag))
     return bool(flag.value)
 
 
-def unlock(vector: Any) -> None:
+def unlock(vector: PETSc.Vec) -> None:
     """Undo the lock that PETSc leaves on a right-hand side when a solve raises."""
     handle, locks = ctypes.c_void_p(vector.handle), ctypes.c_int64(0)
     _call("VecLockGet", handle, ctypes.byref(locks))
@@ -99,18 +105,18 @@ def unlock(vector: Any) -> None:
         _call("VecLockReadPop", handle)
 
 
-def stop_diagonal_scaling(ksp: Any) -> None:
+def stop_diagonal_scaling(ksp: PETSc.KSP) -> None:
     """Undo `ksp_diagonal_scale`, in the versions of PETSc that have it."""
     if hasattr(_petsc_library(), "KSPSetDiagonalScale"):
         _call("KSPSetDiagonalScale", ctypes.c_void_p(ksp.handle), 0)
 
 
-def close_solve(pc: Any, ksp: Any) -> None:
+def close_solve(pc: PETSc.PC, ksp: PETSc.KSP) -> None:
     """Tell a preconditioner that a solve has ended. PETSc allows it only two open ones."""
     _call("PCPostSolve", ctypes.c_void_p(pc.handle), ctypes.c_void_p(ksp.handle))
 
 
-def set_supported_norms(ksp: Any, norms: list[int]) -> None:
+def set_supported_norms(ksp: PETSc.KSP, norms: list[int]) -> None:
     """Let a Python KSP take these norms, the first by default, and only left preconditioning."""
     # petsc4py does not wrap this call. Priority 0 withdraws a pair of norm and side.
     declare = _petsc_library().KSPSetSupportedNorm
@@ -124,3 +130,23 @@ def set_supported_norms(ksp: Any, norms: list[int]) -> None:
 def has_package(name: str) -> bool:
     """Whether PETSc was built with this library."""
     return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def given_at_start(name: str, value: str | None) -> bool:
+    """Whether an option has this value on the command line or in `PETSC_OPTIONS`."""
+    words = [*sys.argv, *os.environ.get("PETSC_OPTIONS", "").split()]
+    return (f"-{name}", value) in itertools.pairwise(words)
+
+
+def inactive_set_reader(snes: PETSc.SNES) -> Callable[[], NDArray[np.int32] | None]:
+    """Gives the global rows on which an active-set method solves, while the SNES is solving."""
+    # A reference from its own preconditioner would keep the SNES alive for ever.
+    reference = weakref.ref(snes)
+
+    def read() -> NDArray[np.int32] | None:
+        solver = reference()
+        if solver is None or solver.getType() != PETSc.SNES.Type.VINEWTONRSLS:
+            return None
+        return solver.getVIInactiveSet().getIndices()
+
+    return read

@@ -30,7 +30,7 @@ class Lists(NamedTuple):
 def starts_from(sizes: NDArray[np.integer], dtype: type = np.int32) -> NDArray[Any]:
     """The offsets of consecutive runs with these sizes, and their total."""
     if dtype is np.int32:
-        check_index_range(int(sizes.sum(dtype=np.int64)))
+        check_index_range(int(np.sum(sizes, dtype=np.int64)))
     starts: NDArray[Any] = np.zeros(len(sizes) + 1, dtype=dtype)
     np.cumsum(sizes, out=starts[1:])
     return starts

@@ -87,6 +87,11 @@ class BlockMatrix(NamedTuple):
         """The transpose, if wanted, on the same memory."""
         return self._replace(upper=self.lower, lower=self.upper) if wanted else self
 
+    @property
+    def sides(self) -> list["BlockMatrix"]:
+        """Itself and, unless it is symmetric, its transpose."""
+        return [self] if self.symmetric else [self, self.transposed()]
+
     def vector(self) -> Values:
         """A vector of zeros."""
         return with_slack(len(self.diagonal), self.diagonal.dtype)

@@ -1,16 +1,17 @@
-"""Block triangular solves with a symmetric matrix L + D + U, where D has its diagonal blocks.
+"""Block triangular solves with a matrix L + D + U, where D has its diagonal blocks.
 
 Each reads the matrix once, in the order of its storage. Unlike elsewhere, L and U leave out the
 whole of the diagonal blocks.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.kernels.compiled import inlined, kernel
 from dolfinx_hp2l.kernels.graph import Indices, starts_from
+from dolfinx_hp2l.kernels.inversion import Square, invert_square, square
 from dolfinx_hp2l.kernels.matrix import (
     LEAD,
     BlockMatrix,
@@ -63,7 +64,7 @@ class DiagonalInverses(NamedTuple):
 def allocate_diagonal(A: BlockMatrix, first: int, end: int) -> DiagonalInverses:
     """Room for the inverses of the blocks from `first` to `end`, for `invert_diagonal` to fill."""
     sizes = np.diff(A.offsets[first : end + 1])
-    starts: Any = starts_from(sizes * ((sizes + LANES - 1) & -LANES), np.int64)
+    starts = starts_from(sizes * ((sizes + LANES - 1) & -LANES), np.int64)
     scratch = np.zeros(sizes.max(initial=0) + LANES, dtype=A.upper.dtype)
     widths = A.widths[first:end].copy()
     return DiagonalInverses(
@@ -71,52 +72,46 @@ def allocate_diagonal(A: BlockMatrix, first: int, end: int) -> DiagonalInverses:
     )
 
 
-@kernel
 def invert_diagonal(
     A: BlockMatrix, inverses: DiagonalInverses, magnitudes: NDArray[np.float64]
 ) -> bool:
-    """Invert by Gauss-Jordan elimination, unless a block is not positive definite."""
-    M, factors = inverses.values, inverses.scratch
+    """Invert the diagonal blocks, and return whether all their pivots were positive."""
+    return _invert_diagonal(A, inverses, magnitudes, square(len(inverses.scratch), A.upper.dtype))
+
+
+@kernel
+def _invert_diagonal(
+    A: BlockMatrix, inverses: DiagonalInverses, magnitudes: NDArray[np.float64], M: Square
+) -> bool:
+    positive, values = True, inverses.values
     for k in range(len(inverses.starts) - 1):
         block, origin = inverses.first + k, inverses.starts[k]
         first = np.intp(A.offsets[block])
-        n = A.offsets[block + 1] - first
+        n, pivot = A.offsets[block + 1] - first, A.diagonal[np.uint64(first)]
+        if n == 1 and abs(pivot) > ZERO_PIVOT * magnitudes[np.uint64(first)]:
+            positive &= is_positive(pivot)
+            store(values, origin, between(splat(values, 1 / pivot), 0, 1))
+            continue
         height = (n + LANES - 1) & -LANES
         later = min(block + _BLOCKS_AHEAD, len(A.widths) - 1)
         for i in range(A.offsets[later + 1] - A.offsets[later]):
             prefetch(A.upper, row_base(A, later, i) + i + 1)
-        clear(M, origin, inverses.starts[k + 1])
+        # The rows of the transpose's inverse are the columns that are wanted.
+        clear(M.entries, np.intp(0), height * height)
         for i in range(n):
             base, j = row_base(A, block, i), np.intp(i + 1)
-            M[np.uint64(origin + i * height + i)] = A.diagonal[np.uint64(first + i)]
+            M.entries[np.uint64(i * height + i)] = A.diagonal[np.uint64(first + i)]
+            M.magnitudes[i] = magnitudes[np.uint64(first + i)]
             while j < n:
-                value = A.upper[np.uint64(base + j)]
-                M[np.uint64(origin + i * height + j)] = value
-                M[np.uint64(origin + j * height + i)] = value
+                M.entries[np.uint64(i * height + j)] = A.lower[np.uint64(base + j)]
+                M.entries[np.uint64(j * height + i)] = A.upper[np.uint64(base + j)]
                 j = advanced(j, 1)
-        for p in range(n):
-            pivot = M[np.uint64(origin + p * height + p)]
-            if not (is_positive(pivot) and abs(pivot) > ZERO_PIVOT * magnitudes[first + p]):
-                return False
-            reciprocal, j = 1 / pivot, np.intp(0)
-            while j < n:
-                factors[np.uint64(j)] = M[np.uint64(origin + j * height + p)] * reciprocal
-                j = advanced(j, 1)
-            factors[p] = reciprocal
-            tile = np.intp(0)
-            while tile < n:
-                zero, own = splat(M, 0), origin + p * height + tile
-                unit = between(splat(M, 1), p - tile, p - tile + 1)
-                keep = subtract(splat(M, 1), unit)
-                column = subtract(unit, fma(keep, load(M, own), zero))
-                store(M, own, zero)
-                j, at = np.intp(0), origin + tile
-                while j < n:
-                    change = fma(splat(M, factors[np.uint64(j)]), column, zero)
-                    store(M, at, fma(keep, load(M, at), change))
-                    j, at = advanced(j, 1), at + height
-                tile = advanced(tile, LANES)
-    return True
+        positive &= invert_square(M, n, False)[0]
+        j = np.intp(0)
+        while j < n * height:
+            store(values, origin + j, subtract(splat(values, 0), load(M.entries, j)))
+            j = advanced(j, LANES)
+    return positive
 
 
 @inlined

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -12,44 +11,35 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hp2l.kernels.matrix import Values
-from dolfinx_hp2l.krylov.paired_cg import Pair, paired_cg
+from dolfinx_hp2l.krylov.cg import paired_cg
+from dolfinx_hp2l.preconditioners.policy import FIRST_JUDGED
+from dolfinx_hp2l.preconditioners.recipe import Progress
+from dolfinx_hp2l.preconditioners.steering import Pair, System
 
 Reason = PETSc.KSP.ConvergedReason
-Action = Callable[[Values], Values]
+INDEFINITE = (Reason.DIVERGED_INDEFINITE_MAT, Reason.DIVERGED_INDEFINITE_PC)
 _RESTART = 100
 _LONGEST_CG = 1000
-# GMRES gives up at half its patience if this much of the residual is left.
-_HOPELESS = 0.3
-
-
-class System(NamedTuple):
-    """A linear system for a correction.
-
-    Attributes:
-        multiply: Its matrix.
-        precondition: Its preconditioner.
-        load: Its right-hand side.
-        expand: Makes the correction from its solution.
-        pair: If there is one, gives a preconditioned vector together with its product.
-    """
-
-    multiply: Action
-    precondition: Action
-    load: Values
-    expand: Action
-    pair: Pair | None = None
 
 
 class _Shell:
-    """A function of arrays as the context of a PETSc matrix or preconditioner."""
+    """Both matrix and PC of a method that multiplies only what it has just preconditioned."""
 
-    def __init__(self, action: Action) -> None:
-        self._action = action
+    def __init__(self, pair: Pair) -> None:
+        self._pair = pair
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._action(x.array_r)
+    def apply(self, _: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        z.array_w[:], self._product = self._pair(r.array_r)
 
-    apply = mult
+    def mult(self, _: PETSc.Mat, z: PETSc.Vec, product: PETSc.Vec) -> None:
+        product.array_w[:] = self._product
+
+
+def digits_between(larger: float, smaller: float) -> float:
+    """The decimal logarithm of a ratio of norms, within the range of double precision."""
+    if not (larger > 0 and smaller < math.inf):
+        return 0.0
+    return min(math.log10(larger) - math.log10(max(smaller, 1e-300)), 16.0)
 
 
 @dataclass
@@ -59,27 +49,34 @@ class Pass:
     Attributes:
         use_cg: Whether to run CG.
         tolerance: The residual to reach.
+        target: The residual at which the solve will probably end.
         max_steps: The most iterations.
         divergence: The growth of the residual at which to give up.
-        patience: If not zero, the iterations in which it must get halfway to the tolerance.
         report: Gets the residual after each iteration, and returns a reason to stop, or 0.
+        is_slow: Is asked now and then whether to give up.
+        earlier_steps: Those of earlier passes with the same preconditioner.
         correction: While it runs, gives the present correction.
+        gave_up: The progress at which `is_slow` has stopped it.
     """
 
     use_cg: bool
     tolerance: float
+    target: float
     max_steps: int
     divergence: float
-    patience: int
     report: Callable[[float], int]
+    is_slow: Callable[[Progress], bool] = lambda _: False
+    earlier_steps: int = 0
     correction: Callable[[], Values] | None = None
+    gave_up: Progress | None = None
     _norms: list[float] = field(default_factory=list)
+    _measures: list[float] = field(default_factory=list)
+    _next_judged: int = FIRST_JUDGED
 
     def run(self, comm: MPI.Comm, system: System) -> tuple[Values, int]:
         """The correction, and the reason for stopping: `DIVERGED_MAX_IT` also for too slow."""
-        iterate = self._run_paired if self.use_cg and system.pair else self._run_petsc
         try:
-            x, reason = iterate(comm, system)
+            x, reason = (self._run_cg if self.use_cg else self._run_fgmres)(comm, system)
         finally:
             self.correction = None
         if len(self._norms) == 1 and reason > 0:
@@ -87,35 +84,54 @@ class Pass:
             self.report(self._norms[0])
         return system.expand(x), reason
 
-    def _run_paired(self, comm: MPI.Comm, system: System) -> tuple[Values, int]:
-        assert system.pair is not None
+    @property
+    def steps(self) -> int:
+        """The iterations so far."""
+        return max(len(self._norms) - 1, 0)
+
+    @property
+    def digits_gained(self) -> float:
+        """In a norm that falls steadily."""
+        return digits_between(self._measures[0], self._measures[-1]) if self._measures else 0.0
+
+    def _run_cg(self, comm: MPI.Comm, system: System) -> tuple[Values, int]:
         x = np.zeros_like(system.load)
         self.correction = lambda: system.expand(x)
         return x, paired_cg(comm, system.pair, system.load, x, self._test)
 
-    def _run_petsc(self, comm: MPI.Comm, system: System) -> tuple[Values, int]:
-        sizes = (len(system.load), comm.allreduce(len(system.load)))
-        matrix = PETSc.Mat().createPython((sizes, sizes), _Shell(system.multiply), comm)
+    def _run_fgmres(self, comm: MPI.Comm, system: System) -> tuple[Values, int]:
+        sizes, shell = (len(system.load), comm.allreduce(len(system.load))), _Shell(system.pair)
+        matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm)
         ksp = PETSc.KSP().create(comm)
         x, b = matrix.createVecs()
         with ExitStack() as stack:
             for made in (matrix, x, b, ksp):
                 stack.callback(made.destroy)
             ksp.setOperators(matrix)
-            ksp.setType("cg" if self.use_cg else "fgmres")
-            ksp.setGMRESRestart(_RESTART)
-            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+            ksp.setType("fgmres")
+            # A restart would ask for another product, so the pass ends before it.
+            ksp.setGMRESRestart(_RESTART + 1)
             ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(_Shell(system.precondition))
-            ksp.setConvergenceTest(lambda _, __, norm: self._test(norm))
+            ksp.getPC().setPythonContext(shell)
+            ksp.setConvergenceTest(lambda _, __, norm: self._test(norm, norm))
             b.array_w[:] = system.load
             self.correction = lambda: system.expand(ksp.buildSolution(x.duplicate()).array_r)
             ksp.solve(b, x)
             return x.array_r.copy(), ksp.getConvergedReason()
 
-    def _test(self, norm: float) -> int:
+    def _progress(self) -> Progress:
+        window = len(self._measures) // 2
+        gained = digits_between(self._measures[-1 - window], self._measures[-1])
+        pace = window / gained if gained > 0 else math.inf
+        return Progress(
+            self.earlier_steps + self.steps, pace, digits_between(self._norms[-1], self.target)
+        )
+
+    def _test(self, norm: float, measure: float) -> int:
         norms, steps = self._norms, len(self._norms)
         norms.append(norm)
+        if measure < math.inf:
+            self._measures.append(measure)
         if steps > 0 and (verdict := self.report(norm)):
             return verdict
         if not math.isfinite(norm):
@@ -127,11 +143,11 @@ class Pass:
             return Reason.CONVERGED_RTOL
         if steps > 5 and norm > self.divergence * max(norms[:3]):
             return Reason.DIVERGED_DTOL
-        due = self.patience and steps > 0 and steps % self.patience == 0
-        slow = due and norm**2 > self.tolerance * norms[-self.patience - 1]
-        # Only GMRES's residual falls steadily enough to be judged sooner.
-        early = not self.use_cg and 0 < steps == self.patience // 2
-        slow = slow or (early and norm > _HOPELESS * norms[0])
-        if slow or steps >= min(self.max_steps, _LONGEST_CG if self.use_cg else _RESTART):
+        if steps >= min(self.max_steps, _LONGEST_CG if self.use_cg else _RESTART):
             return Reason.DIVERGED_MAX_IT
+        if steps >= self._next_judged:
+            self._next_judged += max(2, steps // 4)
+            if self.is_slow(progress := self._progress()):
+                self.gave_up = progress
+                return Reason.DIVERGED_MAX_IT
         return Reason.CONVERGED_ITERATING

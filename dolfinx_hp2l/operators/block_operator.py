@@ -1,5 +1,7 @@
 """A distributed matrix in block storage, with its cell blocks eliminated where they can be."""
 
+from typing import Protocol, runtime_checkable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -16,7 +18,7 @@ from dolfinx_hp2l.operators.couplings import (
     kept_pairs,
     matrix_couplings,
 )
-from dolfinx_hp2l.operators.facts import MatrixFacts, element_source, judge, probe_vector
+from dolfinx_hp2l.operators.facts import MatrixFacts, judge, probe_vector
 from dolfinx_hp2l.operators.layout import Layout
 from dolfinx_hp2l.operators.sparse_source import SparseSource
 from dolfinx_hp2l.parallel.routing import Array
@@ -24,6 +26,20 @@ from dolfinx_hp2l.spaces.decomposition import Decomposition
 
 # A matrix that leaves more of its cells' entries out, and has others, is not from the space.
 _LEAST_COVERAGE = 0.8
+
+
+@runtime_checkable
+class ElementSource(Protocol):
+    """The Python context of a matrix that is given by its element matrices."""
+
+    def add_to(self, operator: "BlockOperator", survey: Survey) -> None:
+        """Add this rank's element matrices to the operator's local matrix. Collective."""
+
+
+def element_source(matrix: PETSc.Mat) -> ElementSource | None:
+    """The context of a matrix that is given by its element matrices."""
+    context = matrix.getPythonContext() if matrix.getType() == "python" else None
+    return context if isinstance(context, ElementSource) else None
 
 
 class BlockOperator:
@@ -62,7 +78,6 @@ class BlockOperator:
         self.layout.halo.update_ghosts(self._probe)
         self._source = SparseSource(self.layout)
         self._updates = condensation.plan_updates(self.A, self.layout.num_eliminated)
-        self._pairs: dict[bool, SharedPairs] = {}
 
     def _allocate(self, symmetric: bool) -> None:
         self.A: BlockMatrix = zero_matrix(
@@ -71,6 +86,7 @@ class BlockOperator:
         self._scratch = self.A.scratch.copy()
         self._x = self.A.vector()
         self._blank = True
+        self._pairs: dict[bool, SharedPairs] = {}
 
     @property
     def condensed(self) -> bool:
@@ -130,8 +146,8 @@ class BlockOperator:
     def share(self, copies: bool) -> None:
         """After `load`, sum the dense blocks to which several ranks have added.
 
-        With `copies` every rank gets all those of its kept blocks, as patches need. Without, which
-        is for a symmetric and condensed matrix, each is only with the block of the lower level.
+        With `copies` every rank gets all those of its skeleton blocks, as patches need. Without,
+        which is for a condensed matrix, each is only with the block of the lower level.
         """
         if self._comm.size == 1 or (self._summed and copies == self.has_copies):
             return
@@ -208,7 +224,7 @@ class BlockOperator:
     @property
     def nbytes(self) -> int:
         """The memory held on this rank."""
-        facts = self.facts.magnitudes.nbytes + self.facts.isolated.nbytes
+        facts = 2 * self.facts.magnitudes.nbytes + self.facts.isolated.nbytes
         plans = self._source.nbytes + self._updates.nbytes
         return self.A.nbytes + self.layout.nbytes + plans + facts + 2 * self._x.nbytes
 

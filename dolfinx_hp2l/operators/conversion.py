@@ -12,7 +12,9 @@ from dolfinx_hp2l.kernels.sparse import Sparse
 from dolfinx_hp2l.parallel.routing import gathered
 
 
-def aij_matrix(comm: MPI.Comm | PETSc.Comm, rows: csr_array, local_columns: int) -> PETSc.Mat:
+def aij_matrix(
+    comm: MPI.Comm | PETSc.Comm, rows: csr_array, local_columns: int, block_size: int = 1
+) -> PETSc.Mat:
     """A PETSc matrix from each rank's rows, whose columns are global. Collective.
 
     On one rank it may share its memory with `rows`.
@@ -23,8 +25,10 @@ def aij_matrix(comm: MPI.Comm | PETSc.Comm, rows: csr_array, local_columns: int)
     csr = [array.astype(kind, copy=False) for array, kind in zip(arrays, kinds, strict=True)]
     sizes = ((rows.shape[0], None), (local_columns, rows.shape[1]))
     if comm.size == 1:
-        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+        return PETSc.Mat().createAIJWithArrays(sizes, csr, bsize=block_size, comm=comm)
+    matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    matrix.setBlockSize(block_size)
+    return matrix
 
 
 def whole_rows(matrix: PETSc.Mat) -> Sparse:

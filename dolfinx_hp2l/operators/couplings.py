@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from dolfinx_hp2l.compat.petsc import sparse_parts
 from dolfinx_hp2l.kernels.graph import Indices, spans, starts_from
@@ -18,8 +19,6 @@ from dolfinx_hp2l.spaces.decomposition import Decomposition
 
 def matrix_couplings(comm: MPI.Comm, space: Decomposition, matrix: PETSc.Mat) -> Array:
     """The keys of coupled blocks, on all ranks that own a part of either's closure. Collective."""
-    from scipy.sparse import csr_array
-
     rows, ranges = space.block_rows(), space.node_ranges * space.components
     block_at = np.empty(len(rows), dtype=np.intp)
     block_at[rows] = np.repeat(
@@ -81,7 +80,7 @@ class SharedPairs:
         self._home = _end(A, layout.locate(keys), route.received)
 
     def _move(self, A: BlockMatrix, source: _End, target: _End, how: int) -> None:
-        for side in [A] if A.symmetric else [A, A.transposed()]:
+        for side in A.sides:
             buffer = np.empty(source.counts.sum(), dtype=A.upper.dtype)
             move_blocks(side, source.pairs, source.columns, buffer, READ)
             arrived = swap(self._comm, buffer, source.counts, target.counts)
@@ -92,10 +91,11 @@ class SharedPairs:
         self._move(A, self._away, self._home, ADD)
 
     def move_to_owners(self, A: BlockMatrix) -> None:
-        """Complete the blocks of a symmetric matrix on their owners, and zero them here."""
+        """Complete the blocks on their owners, and zero them here."""
         self.add_to_owners(A)
         zeros = np.zeros(self._away.counts.sum(), dtype=A.upper.dtype)
-        move_blocks(A, self._away.pairs, self._away.columns, zeros, WRITE)
+        for side in A.sides:
+            move_blocks(side, self._away.pairs, self._away.columns, zeros, WRITE)
 
     def sum(self, A: BlockMatrix) -> None:
         """Complete the blocks on all ranks, apart from the diagonal entries. Collective."""
@@ -132,5 +132,7 @@ def interface_pairs(layout: Layout, A: BlockMatrix) -> SharedPairs:
     pairs = np.concatenate([np.column_stack([interface, interface]), _pairs_of(layout, interface)])
     levels = layout.levels.take(pairs)
     pairs = np.where((levels[:, 0] > levels[:, 1])[:, None], pairs[:, ::-1], pairs)
-    foreign = (layout.owners.take(pairs[:, 0]) != layout.comm.rank) & (levels[:, 1] > 0)
+    # Of a symmetric matrix, only the owner of an inner block has loaded its couplings.
+    loaded = (levels[:, 1] > 0) | (not A.symmetric)
+    foreign = (layout.owners.take(pairs[:, 0]) != layout.comm.rank) & loaded
     return SharedPairs(layout, A, pairs.compress(foreign, axis=0))

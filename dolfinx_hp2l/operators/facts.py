@@ -1,6 +1,6 @@
 """What the solvers need to know of a matrix, found from its entries alone."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -10,42 +10,57 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.compat.petsc import sparse_parts
 from dolfinx_hp2l.kernels.compiled import kernel
+from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.loading import Survey
 from dolfinx_hp2l.kernels.matrix import Values
 
 # Relative to the sum of the absolute values in a row.
 _ROUND_OFF = 1e-13
+# A probe lies this close to 1, so that its product also shows the sums of the rows.
+_PROBE_RANGE = 1 / 16
+# A row that sums to this part of its magnitude has much of a mass matrix: derivatives sum to zero.
+_MASS_ROW = 0.04
 
 
 class MatrixFacts(NamedTuple):
-    """Properties of a matrix.
+    """Properties of a matrix. The arrays go by row.
 
     Attributes:
         symmetric: Whether it equals its transpose.
         hermitian: Whether it equals its conjugate transpose.
+        spread: The ratio of the largest magnitude to the least.
+        mass_share: Of the rows that are not isolated, those in which terms without derivatives
+            weigh much.
         magnitudes: The sum of the absolute values in each row.
         isolated: Whether a row has only its diagonal entry, as Dirichlet rows do.
         diagonal: The diagonal entries, at least of the isolated rows.
-        places: Where each row of the PETSc matrix is in those arrays, if not at its own number.
+        probed: Its product with a vector that is the same for all matrices of its size.
     """
 
     symmetric: bool
     hermitian: bool
+    spread: float
+    mass_share: float
     magnitudes: NDArray[np.float64]
     isolated: NDArray[np.bool_]
     diagonal: Values
-    places: NDArray[np.int32] | None = None
+    probed: Values
 
-    def row_magnitudes(self) -> NDArray[np.float64]:
-        """The magnitudes, by row of the PETSc matrix."""
-        return self.magnitudes if self.places is None else self.magnitudes.take(self.places)
+    def on_rows(self, rows: Indices) -> "MatrixFacts":
+        """The same, with only these rows in the arrays."""
+        return MatrixFacts(*self[:4], *(array.take(rows) for array in self[4:]))
 
-    def isolated_rows(self) -> tuple[NDArray[np.intp], Values]:
-        """The isolated rows of the PETSc matrix, and their entries."""
-        if self.places is None:
-            return np.flatnonzero(self.isolated), self.diagonal[self.isolated]
-        rows = np.flatnonzero(self.isolated[self.places])
-        return rows, self.diagonal[self.places[rows]]
+
+def relative_change(comm: MPI.Comm, old: MatrixFacts, new: MatrixFacts) -> float:
+    """About how much the rows of a matrix have changed, as a root mean square. Collective."""
+    sums = np.array([np.inf, 1.0])
+    if len(old.isolated) == len(new.isolated) and np.array_equal(old.isolated, new.isolated):
+        change = np.abs(new.magnitudes - old.magnitudes)
+        change += np.abs(new.probed - old.probed) / _PROBE_RANGE
+        change /= np.minimum(new.magnitudes, old.magnitudes)
+        sums = np.array([change @ change, len(change)])
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    return float(np.sqrt(sums[0] / sums[1]))
 
 
 def is_sparse(matrix: PETSc.Mat) -> bool:
@@ -53,47 +68,56 @@ def is_sparse(matrix: PETSc.Mat) -> bool:
     return "aij" in (matrix.getType() or "") and matrix.getType() not in ("seqmaij", "mpimaij")
 
 
-def element_source(matrix: PETSc.Mat) -> Any:
-    """The context of a matrix that is given by its element matrices, or None."""
-    context = matrix.getPythonContext() if matrix.getType() == "python" else None
-    return context if hasattr(context, "add_to") else None
+def random_vector(size: int, seed: int) -> NDArray[np.float64]:
+    """Numbers between 0 and 1 that are the same at every call and have no structure."""
+    return np.random.default_rng(seed).random(size)
 
 
 def probe_vector(size: int, seed: int) -> NDArray[np.float64]:
-    """Numbers between 0 and 1 that are the same at every call and have no structure."""
-    return np.random.default_rng(seed).random(size)
+    """The vector with which a `Survey` is made."""
+    return 1 - _PROBE_RANGE * random_vector(size, seed)
 
 
 def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
     """The facts, from sums over the rows. Refuses what no solver can take. Collective."""
     isolated = np.empty(len(diagonal), dtype=np.bool_)
-    flags = np.array(_judge(survey, diagonal, isolated))
-    comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
-    if flags[0]:
+    maxima, counts = map(np.array, _judge(survey, diagonal, isolated))
+    comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
+    comm.Allreduce(MPI.IN_PLACE, counts)
+    infinite, empty, asymmetric, not_hermitian, free, heavy = counts.tolist()
+    if infinite:
         raise ValueError(
             "The matrix has NaN or infinite entries. Check the coefficients of the form, and the "
             "mesh for degenerate cells."
         )
-    if flags[1]:
+    if empty:
         raise ValueError(
             "The matrix is singular: it has a row of zeros. Assemble it before solving, and give "
             "every dof an equation (the form must cover all cells) or a Dirichlet condition."
         )
-    return MatrixFacts(not flags[2], not flags[3], survey.magnitudes, isolated, diagonal)
+    shares = float(maxima[0]) / -float(maxima[1]), heavy / max(free, 1)
+    rows = survey.magnitudes, isolated, diagonal, survey.product
+    return MatrixFacts(not asymmetric, not not_hermitian, *shares, *rows)
 
 
 @kernel
-def _judge(survey: Survey, diagonal: Values, isolated: NDArray[np.bool_]) -> tuple[bool, ...]:
-    infinite = empty = asymmetric = not_hermitian = False
+def _judge(
+    survey: Survey, diagonal: Values, isolated: NDArray[np.bool_]
+) -> tuple[tuple[float, float], tuple[int, ...]]:
+    infinite = empty = asymmetric = not_hermitian = free = heavy = 0
+    largest, least = 0.0, np.inf
     for i in range(len(diagonal)):
         magnitude, product = survey.magnitudes[i], survey.product[i]
         noise = _ROUND_OFF * magnitude
         isolated[i] = magnitude - abs(diagonal[i].real) - abs(diagonal[i].imag) <= 0.01 * noise
-        infinite |= not magnitude < np.inf
-        empty |= magnitude == 0
-        asymmetric |= abs(product - survey.transposed[i]) > noise
-        not_hermitian |= abs(product - survey.transposed[i].conjugate()) > noise
-    return infinite, empty, asymmetric, not_hermitian
+        infinite += not magnitude < np.inf
+        empty += magnitude == 0
+        asymmetric += abs(product - survey.transposed[i]) > noise
+        not_hermitian += abs(product - survey.transposed[i].conjugate()) > noise
+        if not isolated[i]:
+            free, heavy = free + 1, heavy + (product.real > _MASS_ROW * magnitude)
+        largest, least = max(largest, magnitude), min(least, magnitude)
+    return (largest, -least), (infinite, empty, asymmetric, not_hermitian, free, heavy)
 
 
 def examine(matrix: PETSc.Mat) -> MatrixFacts:
@@ -122,5 +146,7 @@ def _add_magnitudes(
     starts: NDArray[np.integer], values: Values, magnitudes: NDArray[np.float64]
 ) -> None:
     for row in range(len(magnitudes)):
-        for k in range(starts[row], starts[row + 1]):
-            magnitudes[row] += abs(values[k].real) + abs(values[k].imag)
+        total = 0.0
+        for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            total += abs(values[k].real) + abs(values[k].imag)
+        magnitudes[row] += total

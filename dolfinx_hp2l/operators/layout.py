@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.graph import Indices, lists_from_rows, spans, starts_from, upper_graph
 from dolfinx_hp2l.parallel.colouring import colour_ranks
@@ -103,7 +104,8 @@ class Layout:
         self.closures = np.empty((len(order), space.closures.shape[1]), dtype=np.int32)
         self._locate(space.closures, position[:num_owned], self.closures)
         self._locate(route.answer(space.closures[asked]), self._ghosts, self.closures)
-        self.graph = upper_graph(lists_from_rows(*map(self.locate, cliques)), len(order))
+        with raised_on_all_ranks(comm):
+            self.graph = upper_graph(lists_from_rows(*map(self.locate, cliques)), len(order))
 
         owners = owners_of(self._ghost_keys, space.node_ranges)
         self.owners = np.full(len(order), comm.rank, dtype=np.int32)

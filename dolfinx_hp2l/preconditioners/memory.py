@@ -8,6 +8,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+# Less than this is not worth asking the machine about.
+_SMALL_MEMORY = 2**26
 # By file system: the file with a cgroup's limit, and the use in `memory.stat` that cannot be freed.
 _CGROUP_NAMES = {
     "cgroup2": ("memory.max", "anon"),
@@ -65,3 +67,17 @@ def free_memory(comm: MPI.Comm, proc: Path = Path("/proc")) -> float:
         taken = 1024 * _number(proc / "self/status", used, 0)
         shares.append(max(_number(proc / "self/limits", limit) - taken, 0))
     return min(shares)
+
+
+def shortage(comm: MPI.Comm, needed: int, limit: float = math.inf, share: float = 0.9) -> str:
+    """Words for what a rank lacks, if one needs more than `limit` or this `share` of its memory.
+
+    Collective.
+    """
+    if comm.allreduce(needed > _SMALL_MEMORY, MPI.LOR):
+        limit = min(limit, share * free_memory(comm))
+    excess, needed, limit = max(comm.allgather((needed - limit, needed, limit)))
+    words = (
+        f"needs {needed / 1e9:.3g} GB of memory on one rank, and the limit is {limit / 1e9:.3g} GB"
+    )
+    return words if excess > 0 else ""

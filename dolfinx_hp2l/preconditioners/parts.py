@@ -3,8 +3,11 @@
 Parts are built from a recipe and decide nothing. All their methods are collective.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +15,13 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.kernels.patches import Pivots
+from dolfinx_hp2l.meshes.hierarchy import Ancestry
+from dolfinx_hp2l.operators.facts import MatrixFacts
+from dolfinx_hp2l.preconditioners.options import Settings
+from dolfinx_hp2l.preconditioners.recipe import Recipe
+from dolfinx_hp2l.preconditioners.steering import System
+from dolfinx_hp2l.spaces.decomposition import Decomposition
 
 
 class Setback(Exception):
@@ -22,25 +32,51 @@ class NotDefinite(Setback):
     """A negative pivot has shown that the matrix is not positive definite."""
 
 
-class Anisotropic(Setback):
-    """The matrix couples far more strongly in one direction than the recipe assumes."""
-
-
 class Singular(Setback):
-    """The matrix has a null vector that is not in the null space given with it."""
+    """The coarse level has a null vector that is not in the null space given with the matrix."""
 
 
 class PartFailed(Setback):
     """A part has failed, which says nothing about the matrix.
 
     Attributes:
-        part: Its name in the recipe.
         kind: What to raise if no other part can take its place.
     """
 
-    def __init__(self, part: str, message: str, kind: type[Exception] = ValueError) -> None:
+    def __init__(self, message: str, kind: type[Exception] = ValueError) -> None:
         super().__init__(message)
-        self.part, self.kind = part, kind
+        self.kind = kind
+
+
+class SmootherFailed(PartFailed):
+    """The smoother is too large, or one of its patches resonates."""
+
+
+class CoarseSolverFailed(PartFailed):
+    """The coarse solver is too large, inaccurate, or has reported a failure."""
+
+
+class Given(NamedTuple):
+    """All that a method is made from, apart from the matrix.
+
+    Attributes:
+        comm: The communicator of the PC.
+        space: The blocks of the space.
+        settings: The options.
+        hierarchy: The levels and parents of the owned vertex blocks, if the user gave meshes.
+    """
+
+    comm: MPI.Intracomm
+    space: Decomposition
+    settings: Settings
+    hierarchy: Ancestry | None = None
+
+
+class NullSpaces(NamedTuple):
+    """The null space of a matrix and its near null space. Either is false if there is none."""
+
+    exact: PETSc.NullSpace
+    near: PETSc.NullSpace
 
 
 class Blocks(NamedTuple):
@@ -79,3 +115,99 @@ class Level(NamedTuple):
     symmetric: bool
     blocks: Callable[[], Blocks]
     near_null_space: Callable[[], Values]
+
+
+class Part(Protocol):
+    """Anything that a recipe names."""
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held on this rank."""
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Describe it to an ASCII viewer."""
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+
+
+class Smoother(Part, Protocol):
+    """Local solves on an operator."""
+
+    def update(self) -> Pivots:
+        """Follow the operator's values."""
+
+
+class Transfer(Part, Protocol):
+    """The way between an operator and a coarse level."""
+
+    def fits(self, pinned: Indices) -> bool:
+        """Whether this rank's part still suits the operator, with these rows pinned."""
+
+    def level(self, near_null_space: PETSc.NullSpace) -> Level:
+        """The coarse level for the operator's present values."""
+
+
+class CoarseSolver(Part, Protocol):
+    """An exact or approximate inverse of a level's matrix."""
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it is the same linear operator at every call."""
+
+    def update(self, level: Level) -> None:
+        """Set up, keeping what does not depend on the values."""
+
+    def solve(self, b: Values, transposed: bool) -> Values:
+        """The solution on the owned rows, valid until the next call."""
+
+
+class Loaded(NamedTuple):
+    """A matrix as a method has taken it.
+
+    Attributes:
+        facts: By row of the matrix.
+        entries: The number of those on and above the diagonal of the skeleton, on this rank.
+        condensed: Whether cell blocks are eliminated.
+        positive: Whether all their pivots were positive.
+    """
+
+    facts: MatrixFacts
+    entries: int
+    condensed: bool = True
+    positive: bool = True
+
+
+class Method(Part, Protocol):
+    """A whole preconditioner."""
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it is the same linear operator at every call."""
+
+    def load(self, matrix: PETSc.Mat) -> Loaded:
+        """Take new values."""
+
+    def build(self, recipe: Recipe, null_spaces: NullSpaces, keep_coarse: bool) -> None:
+        """Set up for the loaded values. With `keep_coarse` a coarse solver that stands may stay."""
+
+    def apply(self, b: Values, x: Values, transposed: bool) -> None:
+        """Overwrite `x`. Both arrays are the owned parts of PETSc vectors."""
+
+    def reduced(self, b: Values, transposed: bool, null_space: PETSc.NullSpace) -> System | None:
+        """A smaller system for the load `b`, if it has one."""
+
+
+@contextmanager
+def logged(name: str) -> Iterator[None]:
+    """Count the body as an event of `-log_view`."""
+    with PETSc.Log.Event(f"HP2L{name}"):
+        yield
+
+
+def view_nested(viewer: PETSc.Viewer, title: str, view: Callable[[PETSc.Viewer], None]) -> None:
+    """Print a title, and a description indented below it."""
+    viewer.printfASCII(f"{title}\n")
+    viewer.pushASCIITab()
+    view(viewer)
+    viewer.popASCIITab()

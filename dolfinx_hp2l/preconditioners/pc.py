@@ -1,37 +1,82 @@
-"""The PETSc preconditioner: one life cycle for all methods."""
+"""The PETSc preconditioner: its life cycle and its options."""
 
-import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
+from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_hp2l.compat.petsc import close_solve, reuses_preconditioner
+from dolfinx_hp2l.compat.petsc import close_solve, reuses_preconditioner, unlock
 from dolfinx_hp2l.errors import on_any_rank
-from dolfinx_hp2l.operators.facts import element_source, is_sparse
-from dolfinx_hp2l.preconditioners import strategy
-from dolfinx_hp2l.preconditioners.coarse.space import TOP_DIMS
-from dolfinx_hp2l.preconditioners.coarse_only import CoarseOnly, coarse_is_fine
-from dolfinx_hp2l.preconditioners.hierarchical.method import (
-    ITERATIONS,
-    HierarchicalBasis,
-    read_choices,
-)
-from dolfinx_hp2l.preconditioners.method import Context, Method, logged
-from dolfinx_hp2l.preconditioners.options import Settings
-from dolfinx_hp2l.preconditioners.smoothers.patches import CENTRES
-from dolfinx_hp2l.preconditioners.two_level import TwoLevel
+from dolfinx_hp2l.kernels.graph import Indices
+from dolfinx_hp2l.meshes.hierarchy import Ancestry
+from dolfinx_hp2l.operators.block_operator import element_source
+from dolfinx_hp2l.operators.facts import is_sparse
+from dolfinx_hp2l.preconditioners.driver import Driver
+from dolfinx_hp2l.preconditioners.options import MethodName, Settings, options_under, parse_settings
+from dolfinx_hp2l.preconditioners.parts import Given, logged
+from dolfinx_hp2l.preconditioners.steering import Steering, Supervisor
 from dolfinx_hp2l.spaces.decomposition import Decomposition
 
-METHODS: dict[str, Callable[[Context], Method]] = {
-    "auto": TwoLevel,
-    "bank": TwoLevel,
-    "star": TwoLevel,
-    **dict.fromkeys(ITERATIONS, HierarchicalBasis),
-}
 _SOLVING = "hp2l_solving"
-_OPTIONS = ("method", "smoother", "memory_limit", "coarse_", "hb_")
+_REPLACING = "hp2l_replacing"
+# These apply a fixed linear operator, on which an outer method may rely.
+_STATIONARY = ("preonly", "none", "richardson", "chebyshev")
+
+
+class Attachment(NamedTuple):
+    """What `attach` knows beyond the options.
+
+    Attributes:
+        space: The blocks of the space.
+        method: If given, it wins over the option.
+        hierarchy: The levels and parents of the owned vertex blocks, if the user gave meshes.
+        supervisor: Looks after the solves of Krylov methods that do not steer.
+        steered: Whether the Krylov method steers, as far as is known before a solve.
+        factorised: Whether the PC was a factorisation, so that `preonly` must stay exact.
+        inactive_set: During an active-set Newton step, gives the global rows of its matrix.
+    """
+
+    space: Decomposition
+    method: str | None = None
+    hierarchy: Ancestry | None = None
+    supervisor: Supervisor | None = None
+    steered: bool = False
+    factorised: bool = False
+    inactive_set: Callable[[], Indices | None] | None = None
+
+
+def install(pc: PETSc.PC, attachment: Attachment) -> "TwoLevelPC":
+    """Make a PC the two-level method. If that is refused, the PC stays as it was."""
+    if np.finfo(PETSc.ScalarType).bits != 64:
+        raise NotImplementedError("The preconditioner needs a PETSc built in double precision.")
+    if attachment.method not in (None, *MethodName):
+        names = ", ".join(MethodName)
+        raise ValueError(f"Unknown method {attachment.method!r}. Use one of: {names}.")
+    context = TwoLevelPC(attachment)
+    context.setFromOptions(pc)
+    set_context(pc, context)
+    return context
+
+
+def set_context(pc: PETSc.PC, context: object) -> None:
+    """Make a PC a Python one, which PETSc will set up anew."""
+    pc.setAttr(_REPLACING, True)
+    pc.setType(PETSc.PC.Type.NONE)
+    pc.setAttr(_REPLACING, None)
+    pc.setType(PETSc.PC.Type.PYTHON)
+    pc.setPythonContext(context)
+
+
+def context_of(pc: PETSc.PC) -> "TwoLevelPC | None":
+    """The context of a PC, if it is the two-level method."""
+    context = pc.getPythonContext() if pc.getType() == PETSc.PC.Type.PYTHON else None
+    return context if isinstance(context, TwoLevelPC) else None
 
 
 class TwoLevelPC:
@@ -41,66 +86,44 @@ class TwoLevelPC:
     `-<prefix>pc_hp2l_*`; PETSc calls its methods.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, attachment: Attachment | None = None) -> None:
+        self._attachment = attachment
+        # Options outlive their stay in PETSc's database.
+        self._options: dict[str, str] = {}
         self._settings = Settings()
-        self._space: Decomposition | None = None
-        self._hierarchy: Any = None
-        self._given_method: str | None = None
-        self._context: Context | None = None
-        self._method: Method | None = None
-        self._made_by: Callable[[Context], Method] | None = None
+        self._comm = MPI.COMM_NULL
+        self._driver: Driver | None = None
         self._set_up_for: tuple[int, int] | None = None
-        self._paired = False
+        self._load, self._transposed = PETSc.Vec(), False
 
-    def _attach(
-        self, prefix: str | None, space: Decomposition, method: str | None, hierarchy: Any
-    ) -> None:
-        if method is not None and method not in METHODS:
-            raise ValueError(f"Unknown method {method!r}. Use one of: {', '.join(METHODS)}.")
-        self._space, self._hierarchy, self._given_method = space, hierarchy, method
-        self._read_options(prefix)
-
-    def _read_options(self, prefix: str | None) -> str:
-        """Check the options, and return the name of the method."""
-        settings, before = self._settings, dict(self._settings.values)
-        settings.read(prefix)
-        try:
-            settings.refuse_others(_OPTIONS)
-            name = settings.choice("method", METHODS)
-            settings.choice("smoother", CENTRES)
-            settings.choice("coarse_space", TOP_DIMS)
-            settings.choice("coarse_solver", ITERATIONS)
-            settings.number("memory_limit", math.inf)
-            read_choices(settings)
-        except ValueError:
-            settings.values = before
-            raise
-        if settings.values != before:
-            self._release()
-        return self._given_method or name
-
-    def _release(self) -> None:
-        if self._method is not None:
-            self._method.destroy()
-        self._method = self._context = self._set_up_for = None
+    @property
+    def was_factorisation(self) -> bool:
+        """Whether it has taken the place of one, and so is exact under `preonly`."""
+        return self._attachment is not None and self._attachment.factorised
 
     @property
     def memory(self) -> int:
         """The bytes held on all ranks, with an estimate for the coarse solver. Collective."""
-        if self._method is None or self._context is None:
-            return 0
-        return int(self._context.comm.allreduce(self._method.nbytes))
+        return 0 if self._driver is None else int(self._comm.allreduce(self._driver.nbytes))
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read the options."""
-        self._read_options(pc.getOptionsPrefix())
+        prefix = f"{pc.getOptionsPrefix() or ''}pc_hp2l_"
+        options = self._options | options_under(prefix)
+        settings = parse_settings(prefix, options)
+        if self._attachment is not None and self._attachment.method is not None:
+            settings = replace(settings, method=MethodName(self._attachment.method))
+        if settings != self._settings:
+            self._release()
+        self._options, self._settings = options, settings
 
-    def _check(self, pc: PETSc.PC, matrix: PETSc.Mat) -> Decomposition:
-        if self._space is None:
-            raise ValueError(
-                "The preconditioner has no space: options alone cannot give it one. Call "
-                "dolfinx_hp2l.attach(problem), or dolfinx_hp2l.attach(ksp, V), before solving."
-            )
+    def _release(self) -> None:
+        if self._driver is not None:
+            self._driver.destroy()
+        self._driver = self._set_up_for = None
+
+    def _checked_rows(self, attachment: Attachment, matrix: PETSc.Mat) -> Indices | None:
+        """Refuse a matrix that does not suit the space. Return its rows there, if not all."""
         if not is_sparse(matrix) and element_source(matrix) is None:
             raise TypeError(
                 f"The preconditioner needs an assembled AIJ matrix, not one of type "
@@ -109,150 +132,155 @@ class TwoLevelPC:
             )
         if not matrix.isAssembled():
             raise ValueError("The matrix is not assembled. Call its assemble() before solving.")
-        owned = len(self._space.nodes) * self._space.components
-        if on_any_rank(pc.comm.tompi4py(), matrix.getLocalSize() != (owned, owned)):
+        space, comm = attachment.space, self._comm
+        owned, rows = len(space.nodes) * space.components, None
+        if matrix.getSize()[0] < space.num_dofs and attachment.inactive_set is not None:
+            rows = attachment.inactive_set()
+        size = owned if rows is None else len(rows)
+        if on_any_rank(comm, matrix.getLocalSize() != (size, size)):
             raise ValueError(
                 f"The matrix does not come from the attached space: it is {matrix.getSize()[0]} x "
-                f"{matrix.getSize()[1]}, and the space has {self._space.num_dofs} dofs, which must "
-                "be on the same ranks. Attach the space on which the matrix was assembled."
+                f"{matrix.getSize()[1]}, and the space has {space.num_dofs} dofs, which must be on "
+                "the same ranks. Attach the space on which the matrix was assembled. For a Newton "
+                "solver with bounds, call attach(snes, V)."
             )
-        return self._space
+        first = int(space.node_ranges[comm.rank]) * space.components
+        return None if rows is None else (rows - first).astype(np.int32)
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Set up for the present matrix. After the first time only the numeric work is redone."""
-        operator, matrix = pc.getOperators()
-        self._set_up_for = None
-        space = self._check(pc, matrix)
-        if self._context is None:
-            name = self._read_options(pc.getOptionsPrefix())
-            comm = pc.comm.tompi4py()
-            self._context = Context(comm, space, self._settings, name, self._hierarchy)
-        context = self._context
-        reused = reuses_preconditioner(pc)
-        context.paired = self._paired and operator == matrix and not reused
-        with self._setting_up(pc, context):
-            make = METHODS[context.name]
-            if make is TwoLevel and coarse_is_fine(context, matrix):
-                make = CoarseOnly
-            if self._method is not None and make is not self._made_by:
-                self._method.destroy()
-                self._method = None
-            if self._method is None:
-                self._method, self._made_by = make(context), make
-            self._method.update(matrix)
+        attachment, (operator, matrix) = self._attachment, pc.getOperators()
+        if attachment is None:
+            raise ValueError(
+                "The preconditioner has no space: options alone cannot give it one. Call "
+                "dolfinx_hp2l.attach(problem), or dolfinx_hp2l.attach(ksp, V), before solving."
+            )
+        self._set_up_for, self._comm = None, pc.comm.tompi4py()
+        rows = self._checked_rows(attachment, matrix)
+        if self._driver is None:
+            self.setFromOptions(pc)
+            given = Given(self._comm, attachment.space, self._settings, attachment.hierarchy)
+            self._driver = Driver(given, attachment.steered, rows)
+        with self._guarded(), logged("SetUp"):
+            self._driver.update(matrix, matrix.getNullSpace() or operator.getNullSpace())
         self._set_up_for = (matrix.id, matrix.stateGet())
 
     @contextmanager
-    def _setting_up(self, pc: PETSc.PC, context: Context) -> Iterator[None]:
-        """Lend the context the null space, and leave nothing half made."""
-        operator, matrix = pc.getOperators()
-        context.null_space = matrix.getNullSpace() or operator.getNullSpace() or None
+    def _guarded(self) -> Iterator[None]:
+        """Leave nothing half made."""
         try:
-            with logged("SetUp"):
-                yield
+            yield
         except BaseException:
             self._release()
             raise
-        finally:
-            context.null_space = None
 
-    def _ready(self, pc: PETSc.PC) -> Method:
+    def _ready(self, pc: PETSc.PC) -> Driver:
         # PETSc does not set up again after a failure, or after new options.
-        if self._set_up_for is None:
+        if self._set_up_for is None or self._driver is None or not self._driver.is_ready:
+            self._release()
             self.setUp(pc)
-        assert self._method is not None
-        return self._method
+        assert self._driver is not None
+        return self._driver
 
     def takes_elements(self, pc: PETSc.PC) -> bool:
         """Whether the next set-up will happen, and can do without an assembled matrix."""
-        name = self._read_options(pc.getOptionsPrefix())
-        return METHODS[name] is TwoLevel and not reuses_preconditioner(pc)
+        self.setFromOptions(pc)
+        hierarchical = self._settings.method.startswith(MethodName.HIERARCHICAL)
+        return not hierarchical and not reuses_preconditioner(pc)
 
-    def _was_made_from(self, matrix: PETSc.Mat) -> bool:
-        return self._set_up_for == (matrix.id, matrix.stateGet())
+    def suits_cg(self, pc: PETSc.PC) -> bool:
+        """Whether it is a fixed Hermitian operator, and positive definite as far as is known."""
+        return self._ready(pc).suits_cg
 
-    def _patience(self, pc: PETSc.PC) -> int:
-        """The iterations after which a solve that is not half done calls `_try_harder`, or 0."""
-        context = self._context
-        if context is None or not self._was_made_from(pc.getOperators()[1]):
-            return 0
-        if self._chose_blocks:
-            return strategy.PATIENCE_WITH_BLOCKS[context.space.tdim]
-        return 0 if strategy.next_effort(context) is None else strategy.PATIENCE[context.space.tdim]
-
-    @property
-    def _chose_blocks(self) -> bool:
-        """Whether it sweeps over single blocks, and not because the user has asked for that."""
-        blocks = isinstance(self._method, TwoLevel) and self._method.sweeps_blocks
-        return blocks and self._settings.choice("smoother", CENTRES) == "auto"
-
-    def _serve(self, ksp: PETSc.KSP) -> None:
-        """Suit the next set-up to the Krylov method."""
-        krylov = ksp.getPythonContext() if ksp.getType() == PETSc.KSP.Type.PYTHON else None
-        self._paired = getattr(krylov, "takes_pairs", False)
-
-    def _change_to_stars(self, pc: PETSc.PC) -> None:
-        """From the values already loaded, which a reused or unassembled matrix must keep."""
-        assert self._context is not None and isinstance(self._method, TwoLevel)
-        with self._setting_up(pc, self._context):
-            self._method.make_levels(pc.getOperators()[1])
-
-    def _try_harder(self, pc: PETSc.PC, indefinite: bool) -> None:
-        context = self._context
-        assert context is not None
-        if indefinite and not context.indefinite:
-            context.indefinite = True
-        elif self._chose_blocks:
-            context.needs_patches = True
-            self._change_to_stars(pc)
-            return
-        else:
-            context.effort = strategy.next_effort(context) or context.effort
-        self.setUp(pc)
+    def steering(self, pc: PETSc.PC, matrix: PETSc.Mat) -> Steering | None:
+        """The means to steer a solve with `matrix`, if it has been set up for this very one."""
+        driver = self._ready(pc)
+        return driver if self._set_up_for == (matrix.id, matrix.stateGet()) else None
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Suit the smoother to the Krylov method."""
+        """Suit the recipe to the Krylov method."""
         # An earlier solve that raised is still open, and PETSc would refuse all after the second.
         if pc.getAttr(_SOLVING):
+            pc.setAttr(_SOLVING, None)
             close_solve(pc, ksp)
         pc.setAttr(_SOLVING, True)
-        self._serve(ksp)
-        suits_blocks = self._paired and self._was_made_from(pc.getOperators()[0])
-        if self._context is not None and self._chose_blocks and not suits_blocks:
-            self._context.paired = False
-            self._change_to_stars(pc)
+        self._load, self._transposed = b, False
+        with self._unlocking():
+            self._prepare(self._ready(pc), pc, ksp, b)
+
+    def _prepare(self, driver: Driver, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec) -> None:
+        assert self._attachment is not None
+        supervisor, kind = self._attachment.supervisor, ksp.getType()
+        own_matrix = self.steering(pc, ksp.getOperators()[0]) is not None
+        steered = supervisor is not None and supervisor.steers(ksp) and own_matrix
+        stationary = kind in _STATIONARY or ksp.getNormType() == PETSc.KSP.NormType.NONE
+        exact = self._attachment.factorised and kind in _STATIONARY[:2]
+        unproven = driver.start_solve(steered, exact, own_matrix and not stationary)
+        if unproven and own_matrix and not steered and supervisor and driver.has_choices:
+            with logged("SetUp"):
+                supervisor.try_out(ksp, b)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Note that a solve has ended."""
+        supervisor = self._attachment.supervisor if self._attachment else None
+        ended = pc.getAttr(_SOLVING) and self._driver is not None
+        if ended and supervisor is not None and not supervisor.steers(ksp):
+            with self._unlocking():
+                supervisor.complete(ksp, b, x, self._transposed and ksp.getType() != "bicg")
         pc.setAttr(_SOLVING, None)
+        self._load = PETSc.Vec()
+
+    @contextmanager
+    def _unlocking(self, *vectors: PETSc.Vec) -> Iterator[None]:
+        """PETSc leaves right-hand sides locked when an error or Ctrl-C passes through it."""
+        try:
+            yield
+        except BaseException:
+            for vector in filter(None, (*vectors, self._load)):
+                unlock(vector)
+            self._load = PETSc.Vec()
+            raise
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """`x = B b`."""
-        with logged("Apply"):
+        self._transposed = False
+        with self._unlocking(b), logged("Apply"):
             self._ready(pc).apply(b.array_r, x.array_w, False)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """`x = B' b`."""
-        with logged("Apply"):
+        self._transposed = True
+        with self._unlocking(b), logged("Apply"):
             self._ready(pc).apply(b.array_r, x.array_w, True)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the method, its sizes, its memory and its inner solvers."""
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
             return
-        name = self._given_method or self._settings.choice("method", METHODS)
-        viewer.printfASCII(f"hp2l two-level preconditioner, method: {name}\n")
-        if self._method is None or self._context is None:
+        viewer.printfASCII(f"hp2l two-level preconditioner, method: {self._settings.method}\n")
+        if self._driver is None or self._attachment is None or not self._driver.is_ready:
             viewer.printfASCII("not yet set up\n")
             return
-        viewer.printfASCII(f"unknowns: {self._context.space.num_dofs}\n")
+        viewer.printfASCII(f"unknowns: {self._attachment.space.num_dofs}\n")
         viewer.printfASCII(f"memory: {self.memory / 1e6:.3g} MB\n")
-        self._method.view(viewer)
+        self._driver.view(viewer)
 
     def reset(self, pc: PETSc.PC) -> None:
         """Free all that was made from the matrix."""
         self._release()
 
     def destroy(self, pc: PETSc.PC) -> None:
-        """Free all that was made from the matrix."""
+        """Free all that was made from the matrix. Warn if an option is taking its place."""
         self._release()
+        # PETSc holds no reference to a PC that it frees, and petsc4py one or two for this call.
+        if pc.getRefCount() <= 2 or pc.getAttr(_REPLACING):
+            return
+        prefix = pc.getOptionsPrefix() or ""
+        other = PETSc.Options(prefix).getAll().get("pc_type")
+        if other not in (None, PETSc.PC.Type.PYTHON):
+            warnings.warn(
+                f"The two-level preconditioner is being replaced, and the option {prefix}pc_type "
+                f"is {other}. To keep it, call attach after setFromOptions, or drop that option.",
+                RuntimeWarning,
+                stacklevel=2,
+            )

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 from petsc4py import PETSc
 
 from dolfinx_hp2l.compat.petsc import unlock
 from dolfinx_hp2l.errors import PETSC_ERR_NOT_CONVERGED, ConvergenceError
 
+Result = TypeVar("Result")
 _REMEDIES = {
     "DIVERGED_MAX_IT": "Raise ksp_max_it, loosen ksp_rtol, or choose a stronger preconditioner "
     "(pc_hp2l_method star, pc_hp2l_coarse_space quadratic).",
@@ -64,7 +65,9 @@ def _explanation(solver: PETSc.KSP | PETSc.SNES, error: PETSc.Error) -> BaseExce
     return ConvergenceError(f"The solve stopped: {finding}. {remedy or _GENERAL_REMEDY}")
 
 
-def solve_or_explain(solver: PETSc.KSP | PETSc.SNES, b: PETSc.Vec, solve: Callable[[], Any]) -> Any:
+def solve_or_explain(
+    solver: PETSc.KSP | PETSc.SNES, b: PETSc.Vec, solve: Callable[[], Result]
+) -> Result:
     """Solve for `b`: turn PETSc's error codes into their causes, and never fail in silence."""
     # No frame may keep a name for what it raises. That cycle would leave the caller's problem to
     # the garbage collector, which is not collective.

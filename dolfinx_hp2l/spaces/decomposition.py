@@ -1,7 +1,7 @@
 """A space as the preconditioners see it: one block of dofs per mesh entity."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import basix
@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 
 from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from dolfinx_hp2l.kernels.compiled import kernel
-from dolfinx_hp2l.kernels.graph import Indices, Lists, starts_from
+from dolfinx_hp2l.kernels.graph import Indices, Lists, members, starts_from
 from dolfinx_hp2l.spaces.hierarchical import ReferenceEntity, reference_entities
 
 _BITS = 10
 
 
 class DegreePart(NamedTuple):
-    """The nodes that a space takes from a plain Lagrange space of one degree.
+    """The nodes that a space takes from a Lagrange space of uniform degree.
 
     Attributes:
-        V: The plain space.
+        V: That space.
         nodes: For each node of `V`, owned or ghost, its local index in the whole space, or -1.
             A mesh entity takes all of its nodes from one part.
     """
@@ -54,6 +54,8 @@ class Decomposition:
         vertex_points: If the space may hold displacements, the coordinates of its owned vertices.
         rows: The local row of the matrix for each owned dof, if they differ.
         compact_order: An order of the owned blocks that keeps neighbours closer than their own.
+        num_fields: The number of scalar fields, of any degrees, that share the blocks. Each has
+            its own nodes and coarse functions.
     """
 
     tdim: int
@@ -69,6 +71,22 @@ class Decomposition:
     vertex_points: NDArray[np.float64] | None = None
     rows: NDArray[np.int32] | None = None
     compact_order: NDArray[np.intp] | None = None
+    num_fields: int = 1
+
+    @property
+    def num_components(self) -> int:
+        """The number of scalar values that a function has at a point."""
+        return self.components * self.num_fields
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether all dofs are at vertices."""
+        return not any(entity.dim > 0 and len(entity.nodes) for entity in self.entities)
+
+    @property
+    def num_corners(self) -> int:
+        """The number of vertices of a cell."""
+        return sum(entity.dim == 0 for entity in self.entities[: self.cell_keys.shape[1]])
 
     @property
     def dims(self) -> NDArray[np.int8]:
@@ -96,11 +114,31 @@ def _as_lists(arrays: Sequence[NDArray[np.intp]]) -> Lists:
 
 def _z_curve(mesh: Mesh) -> NDArray[np.int64]:
     """The place of each cell on a space-filling curve through the mesh's bounding box."""
-    centres = mesh.geometry.x[geometry_dofmap(mesh)[:, :4]].sum(axis=1)
-    centres -= centres.min(axis=0, initial=np.inf)
-    grid = (centres * ((2**_BITS - 1) / centres.max(initial=1e-300))).astype(np.int64)
-    spread = sum(((grid >> bit) & 1) << (3 * bit) for bit in range(_BITS))
-    return spread @ np.array([1, 2, 4])
+    x, nodes = mesh.geometry.x, geometry_dofmap(mesh)
+    bits = np.arange(_BITS)
+    spread = ((np.arange(2**_BITS)[:, None] >> bits) & 1) @ (1 << 3 * bits)
+    centres = sum(x.take(nodes[:, corner], axis=0) for corner in range(4)).T.copy()
+    centres -= centres.min(axis=1, initial=np.inf, keepdims=True)
+    grid = (centres * ((2**_BITS - 1) / centres.max(initial=1e-300))).astype(np.intp)
+    return spread.take(grid[0]) + 2 * spread.take(grid[1]) + 4 * spread.take(grid[2])
+
+
+def _compact_order(mesh: Mesh, cells: Indices) -> NDArray[np.intp]:
+    """The blocks, given a cell of each, along a space-filling curve."""
+    places = np.empty(len(geometry_dofmap(mesh)), dtype=np.int32)
+    places[np.argsort(_z_curve(mesh), kind="stable")] = np.arange(len(places))
+    return members(places.take(cells), len(places)).items.astype(np.intp)
+
+
+class _Table(NamedTuple):
+    """An element on all cells: its entities, its nodes on each cell, and those in the space."""
+
+    entities: Sequence[ReferenceEntity]
+    dofmap: Indices
+    nodes: Indices
+
+    def arrays(self) -> tuple[Indices, Indices, Lists]:
+        return self.dofmap, self.nodes, _as_lists([entity.nodes for entity in self.entities])
 
 
 def decompose(node_map: IndexMap, parts: Sequence[DegreePart]) -> Decomposition:
@@ -110,39 +148,75 @@ def decompose(node_map: IndexMap, parts: Sequence[DegreePart]) -> Decomposition:
         node_map: The distribution of the nodes of the whole space.
         parts: Where the nodes come from, in the same order on every rank.
     """
-    mesh, components = parts[0].V.mesh, parts[0].V.dofmap.index_map_bs
+    # The dofmap is read-only, and kernels are compiled for one kind of array.
+    tables = [
+        _Table(
+            reference_entities(V.element.basix_element),
+            np.array(V.dofmap.list),
+            np.array(nodes, np.int32),
+        )
+        for V, nodes in parts
+    ]
+    return _decompose(parts[0].V.mesh, node_map, tables, parts[0].V.dofmap.index_map_bs)
+
+
+def decompose_fields(node_map: IndexMap, fields: Sequence[FunctionSpace]) -> Decomposition:
+    """Group by mesh entity the dofs of all the scalar subspaces of a mixed space. Collective."""
+    own = [reference_entities(field.element.basix_element) for field in fields]
+    firsts = np.cumsum([0] + [field.dofmap.list.shape[1] for field in fields])
+    entities = [
+        same[0]._replace(
+            nodes=np.concatenate([e.nodes + at for e, at in zip(same, firsts, strict=False)]),
+            values=np.vstack([entity.values for entity in same]),
+            fields=np.repeat(np.arange(len(same)), [len(entity.nodes) for entity in same]),
+        )
+        for same in zip(*own, strict=True)
+    ]
+    dofmap = np.hstack([field.dofmap.list for field in fields])
+    nodes = np.arange(node_map.size_local + node_map.num_ghosts, dtype=np.int32)
+    space = _decompose(fields[0].mesh, node_map, [_Table(entities, dofmap, nodes)], 1)
+    return replace(space, num_fields=len(fields))
+
+
+def _decompose(
+    mesh: Mesh, node_map: IndexMap, tables: Sequence[_Table], components: int
+) -> Decomposition:
     tdim = mesh.topology.dim
     num_owned, first = node_map.size_local, node_map.local_range[0]
     ghosts = np.array(node_map.ghosts, dtype=np.int64)
-    per_part = [reference_entities(part.V.element.basix_element) for part in parts]
-    entities = tuple(entity for group in per_part for entity in group)
-    per_cell = len(per_part[0])
-    closure_lists = _as_lists([entity.closure for entity in per_part[0]])
-    # The dofmap is read-only, and kernels are compiled for one kind of array.
-    tables = [
-        (np.array(V.dofmap.list), np.array(nodes, np.int32), _as_lists([e.nodes for e in group]))
-        for (V, nodes), group in zip(parts, per_part, strict=True)
-    ]
+    entities = tuple(entity for table in tables for entity in table.entities)
+    per_cell = len(tables[0].entities)
+    closure_lists = _as_lists([entity.closure for entity in tables[0].entities])
 
     # Every cell names its entities; an owned block is then described by any one cell that has it.
-    cell_keys = np.full((len(tables[0][0]), per_cell), -1, dtype=np.int64)
+    cell_keys = np.full((len(tables[0].dofmap), per_cell), -1, dtype=np.int64)
     kind_at = np.full(num_owned, -1, dtype=np.int32)
     cell_at = np.empty(num_owned, dtype=np.int32)
     for index, table in enumerate(tables):
-        _name_entities(*table, index * per_cell, first, ghosts, cell_keys, kind_at, cell_at)
+        _name_entities(
+            *table.arrays(), index * per_cell, first, ghosts, cell_keys, kind_at, cell_at
+        )
 
     least = np.flatnonzero(kind_at >= 0)
     kinds, cells = kind_at[least], cell_at[least]
     offsets = starts_from(np.array([len(entity.nodes) for entity in entities], np.int32)[kinds])
     blocks = Lists(offsets, np.empty(num_owned, dtype=np.int32))
-    closures = np.full((len(kinds), per_cell), -1, dtype=np.int64)
+    widest = max(len(entity.closure) for entity in entities if len(entity.nodes))
+    closures = np.full((len(kinds), widest), -1, dtype=np.int64)
     for index, table in enumerate(tables):
         _describe_blocks(
-            *table, index * per_cell, closure_lists, cell_keys, kinds, cells, blocks, closures
+            *table.arrays(),
+            index * per_cell,
+            closure_lists,
+            cell_keys,
+            kinds,
+            cells,
+            blocks,
+            closures,
         )
 
     points = None
-    if components == mesh.ufl_domain().geometric_dimension > 1:
+    if components == mesh.geometry.dim > 1:
         corners = kinds % per_cell
         at_vertex = corners < len(basix.geometry(mesh.basix_cell()))
         geometry_nodes = geometry_dofmap(mesh)[cells[at_vertex], corners[at_vertex]]
@@ -160,7 +234,7 @@ def decompose(node_map: IndexMap, parts: Sequence[DegreePart]) -> Decomposition:
         cell_keys=cell_keys[: mesh.topology.index_map(tdim).size_local],
         vertex_points=points,
         # In 3D DOLFINx's order has fronts that outgrow the processor's cache.
-        compact_order=np.argsort(_z_curve(mesh)[cells], kind="stable") if tdim == 3 else None,
+        compact_order=_compact_order(mesh, cells) if tdim == 3 else None,
     )
 
 

@@ -1,7 +1,7 @@
 """The lowest hierarchical function of each entity of a reference cell.
 
-These are the hat at a vertex, the quadratic bump on an edge and the bubble on a face or in a
-cell: on a simplex the product of the barycentric coordinates of the entity's vertices, and on a
+These are the linear function of a vertex, the quadratic one of an edge and the bubble of a face or
+a cell: on a simplex the product of the barycentric coordinates of the entity's vertices, and on a
 tensor-product cell a product of x, 1 - x and x (1 - x) along the axes.
 """
 
@@ -22,12 +22,14 @@ class ReferenceEntity(NamedTuple):
         nodes: The element's nodes that belong to it.
         closure: The entities in its closure, numbered through all dimensions; itself last.
         values: `values[i, j]` is the coefficient at `nodes[i]` of the function of `closure[j]`.
+        fields: In a space of several scalar fields, the field of each node.
     """
 
     dim: int
     nodes: NDArray[np.intp]
     closure: NDArray[np.intp]
     values: NDArray[np.float64]
+    fields: NDArray[np.intp] | None = None
 
 
 # By the hash of the element: an adaptive loop asks for the same few at every step.

@@ -2,7 +2,7 @@
 
 General solvers spend most of their time, on all but large 3D problems, on the analysis and on
 tiny fronts. Here the order comes from the vertices, and fronts are merged until LAPACK is
-efficient on them. Pivots are chosen within a front only, so the caller must check the result.
+efficient on them. Pivots are chosen within a front only, so a result with a small one is checked.
 """
 
 from mpi4py import MPI
@@ -16,12 +16,17 @@ from dolfinx_hp2l.kernels import multifrontal
 from dolfinx_hp2l.kernels.fronts import analyse, share_of
 from dolfinx_hp2l.kernels.graph import Indices, Lists, spans, starts_from
 from dolfinx_hp2l.kernels.lapack import lapack_for
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.kernels.sparse import Sparse, transpose_rows
 from dolfinx_hp2l.operators.conversion import whole_rows
 from dolfinx_hp2l.parallel.routing import gathered
 from dolfinx_hp2l.preconditioners.coarse.ordering import row_groups
-from dolfinx_hp2l.preconditioners.parts import Level
+from dolfinx_hp2l.preconditioners.coarse.regularity import check_factorisation
+from dolfinx_hp2l.preconditioners.memory import shortage
+from dolfinx_hp2l.preconditioners.parts import CoarseSolverFailed, Level, NotDefinite
 
+# With all scaled pivots between this and its reciprocal, the matrix is regular and they suffice.
+_SAFE_PIVOT = 1e-4
 _NO_SWAPS = np.empty(0, dtype=np.int32)
 
 
@@ -31,8 +36,11 @@ class Multifrontal:
     Every rank has the whole matrix, and the factors of its own subtrees and of the fronts above.
     """
 
-    def __init__(self, comm: MPI.Comm, tdim: int, definite: bool, dtype: DTypeLike) -> None:
-        """It takes Cholesky's factorisation if `definite`, else LU, and stores it as `dtype`."""
+    def __init__(
+        self, comm: MPI.Comm, tdim: int, definite: bool, dtype: DTypeLike = PETSc.ScalarType
+    ) -> None:
+        """It takes Cholesky's factorisation of a real `definite` matrix, else LU."""
+        definite = definite and np.isrealobj(np.zeros(0, dtype))
         self._comm, self._tdim, self._definite, self._dtype = comm, tdim, definite, dtype
         self._pattern = Lists(_NO_SWAPS, _NO_SWAPS)
 
@@ -48,7 +56,13 @@ class Multifrontal:
             own = sizes[counts == 1].mean()
             self._fronts = fronts = analyse(patterns, groups, own + (lower - own) / self._tdim**1.3)
             self._share = share = share_of(fronts, comm.rank, comm.size)
-            panels = [np.empty(share.panel_starts[-1], self._dtype) for _ in sides]
+        numbers = len(sides) * share.panel_starts[-1] + share.update_starts[-1]
+        if lack := shortage(comm, int(numbers) * np.dtype(self._dtype).itemsize):
+            raise CoarseSolverFailed(
+                f"The factorisation {lack}. Use more machines, or let the method auto iterate.",
+                MemoryError,
+            )
+        panels = [np.empty(share.panel_starts[-1], self._dtype) for _ in sides]
         swaps = np.zeros(len(groups), dtype=np.int32)
         self._factors = multifrontal.Factors(panels[0], panels[-1], swaps, np.empty(len(groups)))
         self._pattern = Lists(*(each.copy() for each in patterns[0]))
@@ -60,7 +74,23 @@ class Multifrontal:
         self._solved_here[spans(fronts.firsts[share.own], sizes[share.own])] = True
         self._solved_here[self._top_places] = comm.rank == 0
         heights = sizes + np.diff(fronts.boundaries.starts)
+        here = np.concatenate([share.own, share.top])
+        steps = spans(np.zeros_like(here), sizes[here]) * np.repeat(heights[here] + 1, sizes[here])
+        self._pivots = np.repeat(share.panel_starts[here], sizes[here]) + steps
         self._room = np.empty(heights.max(), dtype=PETSc.ScalarType)
+
+    def update(self, level: Level) -> None:
+        """Factorise, and raise a `Setback` unless the result can be trusted."""
+        if not self.factorise(level):
+            raise (
+                NotDefinite
+                if self._definite
+                else CoarseSolverFailed("The factorisation has met a zero pivot.")
+            )
+        pivots = np.abs(self._factors.right[self._pivots]) ** (2 if self._definite else 1)
+        safe = pivots.min(initial=1) > _SAFE_PIVOT and pivots.max(initial=1) < 1 / _SAFE_PIVOT
+        if on_any_rank(self._comm, not safe):
+            check_factorisation(level, lambda b: self.solve(b, False))
 
     def factorise(self, level: Level) -> bool:
         """Return whether all pivots were positive or, for LU, nonzero."""
@@ -87,14 +117,15 @@ class Multifrontal:
             comm.Bcast(updates[share.update_starts[root] :][: int(sizes[root]) ** 2], owner)
         return not fails_on(share.top)
 
-    def _solve(self, b: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
+    def solve(self, b: Values, transposed: bool) -> Values:
+        """The solution on the owned rows."""
         comm, fronts, share, factors = self._comm, self._fronts, self._share, self._factors
         steps = [
             (factors.left, _NO_SWAPS if self._definite else factors.swaps),
             (factors.right, _NO_SWAPS),
         ]
         down, up = steps[::-1] if transposed else steps
-        x = gathered(comm, b.array_r, self._counts).take(fronts.rows)
+        x = gathered(comm, b, self._counts).take(fronts.rows)
         x *= factors.scales
         if comm.size > 1:
             x *= self._solved_here
@@ -108,22 +139,20 @@ class Multifrontal:
         if comm.size > 1:
             x *= self._solved_here
             comm.Allreduce(MPI.IN_PLACE, x)
-        x.take(self._own_places, out=solution.array_w, mode="clip")
+        return x.take(self._own_places)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve A x = b."""
-        self._solve(b, x, False)
+        x.array_w[:] = self.solve(b.array_r, False)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve A' x = b."""
-        self._solve(b, x, True)
+        x.array_w[:] = self.solve(b.array_r, True)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Give the kind and size of the factors."""
         kind, fronts = "cholesky" if self._definite else "lu", len(self._fronts.parents)
-        viewer.printfASCII(
-            f"type: {kind}, multifrontal: {fronts} fronts of {np.dtype(self._dtype)}\n"
-        )
+        viewer.printfASCII(f"type: {kind}, multifrontal, with {fronts} fronts\n")
 
     @property
     def nbytes(self) -> int:

@@ -12,12 +12,13 @@ from dolfinx_hp2l.kernels.graph import spans
 from dolfinx_hp2l.operators.block_operator import BlockOperator
 from dolfinx_hp2l.operators.layout import Layout
 from dolfinx_hp2l.parallel.routing import Array
-from dolfinx_hp2l.preconditioners.coarse.space import CoarseSpace
+from dolfinx_hp2l.preconditioners.coarse.regularity import null_vectors, orthonormal
+from dolfinx_hp2l.spaces.decomposition import Decomposition
 
 
 def _vertex_rows(layout: Layout) -> Array:
     vertices = layout.owned_kept[layout.dims[layout.owned_kept] == 0]
-    return spans(layout.offsets[vertices], np.full(len(vertices), layout.space.components))
+    return spans(layout.offsets[vertices], np.full(len(vertices), layout.space.num_components))
 
 
 def _values_at(null_space: PETSc.NullSpace, rows: Array) -> Array:
@@ -41,13 +42,13 @@ def range_projector(layout: Layout, null_space: PETSc.NullSpace) -> Callable[[Ar
     return project
 
 
-def rows_to_pin(operator: BlockOperator, null_space: PETSc.NullSpace | None) -> Array:
+def rows_to_pin(operator: BlockOperator, null_space: PETSc.NullSpace) -> Array:
     """Owned vertex rows such that no null vector vanishes on those of all ranks. Collective.
 
     The coarse functions that remain without them span no null vector, so their matrix is regular.
     """
     layout, facts = operator.layout, operator.facts
-    if null_space is None:
+    if not null_space:
         return np.empty(0, dtype=np.int32)
     rows = _vertex_rows(layout)
     rows = rows[~facts.isolated[rows]]
@@ -76,45 +77,47 @@ def choose_pins(
     return np.array(pinned, dtype=np.intp)
 
 
-def _vertex_points(layout: Layout) -> Array | None:
-    space = layout.space
-    if space.vertex_points is None:
-        return None
-    keys = layout.keys[layout.owned_kept[layout.dims[layout.owned_kept] == 0]]
-    return space.vertex_points[np.searchsorted(space.keys[space.dims == 0], keys)]
-
-
-def _rigid_motions(points: Array | None, components: int, num_vertices: int) -> Array:
-    modes = [np.tile(np.eye(components)[i], num_vertices) for i in range(components)]
+def vertex_modes(
+    given: PETSc.NullSpace, rows: Array, space: Decomposition, points: Array | None
+) -> Array:
+    """A near null space on the `rows` of some vertices: the given one, or the rigid-body modes."""
+    if given:
+        return _values_at(given, rows)
+    count = space.num_components
+    modes = [np.tile(np.eye(count)[i], len(rows) // count) for i in range(count)]
     if points is not None:
-        for i, j in itertools.combinations(range(components), 2):
+        for i, j in itertools.combinations(range(count), 2):
             rotation = np.zeros_like(points)
             rotation[:, i], rotation[:, j] = -points[:, j], points[:, i]
             modes.append(rotation.ravel())
-    return np.column_stack(modes)
+    return np.column_stack(modes).astype(PETSc.ScalarType)
 
 
-def attach_slow_modes(layout: Layout, coarse: CoarseSpace, fine: PETSc.Mat) -> None:
-    """Give the coarse matrix the near null space of the fine one, or the rigid-body modes."""
-    rows, components = _vertex_rows(layout), layout.space.components
-    given = fine.getNearNullSpace()
-    if given:
-        at_vertices = _values_at(given, layout.matrix_rows[rows])
-    elif components == 1 and coarse.top_dim == 0:
-        return
-    else:
-        at_vertices = _rigid_motions(_vertex_points(layout), components, len(rows) // components)
-    modes = np.zeros((len(coarse.used), at_vertices.shape[1]), dtype=PETSc.ScalarType)
-    modes[np.repeat(layout.dims[coarse.blocks] == 0, components)] = at_vertices
-    for _ in range(2):
-        squares, directions = np.linalg.eigh(layout.comm.allreduce(modes.conj().T @ modes))
-        independent = squares > 1e-24 * squares.max(initial=0)
-        modes = modes @ (directions[:, independent] / np.sqrt(squares[independent]))
-    assert coarse.matrix is not None
-    vectors = [coarse.matrix.createVecRight() for _ in modes.T]
+def modes_at_vertices(layout: Layout, given: PETSc.NullSpace) -> tuple[Array, Array]:
+    """The owned rows of vertices, and the near null space on them."""
+    space, rows = layout.space, _vertex_rows(layout)
+    points = space.vertex_points
+    if points is not None:
+        keys = layout.keys[layout.block_of[rows[:: space.components]]]
+        points = points[np.searchsorted(space.keys[space.dims == 0], keys)]
+    return rows, vertex_modes(given, layout.matrix_rows[rows], space, points)
+
+
+def petsc_null_space(matrix: PETSc.Mat, modes: Array) -> PETSc.NullSpace:
+    """The span of some columns. Collective."""
+    modes = orthonormal(matrix.comm.tompi4py(), modes)
+    vectors = [matrix.createVecRight() for _ in modes.T]
     for vector, mode in zip(vectors, modes.T, strict=True):
         vector.array[:] = mode
-    slow = PETSc.NullSpace().create(vectors=vectors, comm=layout.comm)
-    coarse.matrix.setNearNullSpace(slow)
-    for made in (slow, *vectors):
-        made.destroy()
+    space = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
+    for vector in vectors:
+        vector.destroy()
+    return space
+
+
+def null_part(
+    matrix: PETSc.Mat, magnitudes: Array, near: PETSc.NullSpace
+) -> PETSc.NullSpace | None:
+    """The part of a near null space that is null, if there is one. Collective."""
+    found = null_vectors(matrix, magnitudes, _values_at(near, np.arange(len(magnitudes))))
+    return petsc_null_space(matrix, found) if found.shape[1] else None

@@ -10,11 +10,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dolfinx_hp2l.compat.petsc import has_package
-from dolfinx_hp2l.kernels.fronts import elimination_tree
-from dolfinx_hp2l.kernels.graph import Indices, Lists, select
+from dolfinx_hp2l.kernels.graph import Indices, Lists, select, spans
 from dolfinx_hp2l.operators.conversion import aij_matrix
-from dolfinx_hp2l.parallel.routing import gathered
-from dolfinx_hp2l.spaces.decomposition import Decomposition
+from dolfinx_hp2l.operators.layout import Layout
+from dolfinx_hp2l.preconditioners.parts import Blocks
 
 
 def _positions(graph: csr_array, tdim: int) -> Indices:
@@ -52,15 +51,14 @@ def row_groups(pattern: Lists, corners: Lists, rows_of: Indices, tdim: int) -> I
     return np.repeat(np.minimum.reduceat(positions[corners.items], corners.starts[:-1]), rows_of)
 
 
-def linear_fill(comm: MPI.Comm, space: Decomposition) -> tuple[float, float]:
-    """The entries and flops of the Cholesky factor of a scalar P1 matrix. Collective."""
-    cells = gathered(comm, space.cell_keys[:, : space.num_corners])
-    keys, vertices = np.unique(cells, return_inverse=True)
-    starts = np.arange(0, cells.size + 1, cells.shape[1])
-    incidence = csr_array(
-        (np.ones(cells.size, np.bool_), vertices.ravel(), starts), (len(cells), len(keys))
-    )
-    graph = csr_array(incidence.T @ incidence)
-    pattern = Lists(graph.indptr.astype(np.int32), graph.indices.astype(np.int32))
-    counts = elimination_tree([pattern], _positions(graph, space.tdim))[1] + 1.0
-    return float(counts.sum()), float(counts @ counts)
+def entity_blocks(layout: Layout, blocks: Indices, firsts: Indices, sizes: Indices) -> Blocks:
+    """Describe a level whose owned rows are `sizes` on each of these blocks.
+
+    `firsts` has the level's first global row on every local block.
+    """
+    entities = layout.space.entities
+    corners = [sum(entities[other].dim == 0 for other in entity.closure) for entity in entities]
+    counts = np.array(corners, dtype=np.int32).take(layout.kinds.take(blocks))
+    # Vertices come first in a closure.
+    places = spans(blocks.astype(np.int64) * layout.closures.shape[1], counts)
+    return Blocks(counts, firsts.take(layout.closures.take(places)).astype(np.int32), sizes)

@@ -4,133 +4,124 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.galerkin import Half, allocate_half, compute_half
-from dolfinx_hp2l.kernels.graph import Indices, starts_from
+from dolfinx_hp2l.kernels.graph import Indices, check_index_range, starts_from
 from dolfinx_hp2l.kernels.matrix import Values, subtract_product
 from dolfinx_hp2l.kernels.simd import advanced
 from dolfinx_hp2l.kernels.sparse import Sparse, add_product, add_transposed_product, transpose_rows
 from dolfinx_hp2l.operators.block_operator import BlockOperator
 from dolfinx_hp2l.operators.layout import Layout
-from dolfinx_hp2l.parallel.routing import Array
 from dolfinx_hp2l.preconditioners.coarse.matrix import matrix_for, set_sum
+from dolfinx_hp2l.preconditioners.coarse.null_spaces import modes_at_vertices
+from dolfinx_hp2l.preconditioners.coarse.ordering import entity_blocks
+from dolfinx_hp2l.preconditioners.parts import Blocks, Level
+from dolfinx_hp2l.preconditioners.recipe import SpaceKind
+from dolfinx_hp2l.spaces.decomposition import Decomposition
+from dolfinx_hp2l.spaces.hierarchical import ReferenceEntity
 
-# The highest dimension of the entities that have a coarse function.
-TOP_DIMS = {"linear": 0, "quadratic": 1, "bubbles": 2}
-# In place of such a dimension: the coarse space is that of all kept dofs.
-ALL_DOFS = 4
 
-
-def _reference_values(layout: Layout) -> NDArray[np.float64]:
-    """`[kind, i, j]` is the coefficient at node i of the function of entity j of the closure."""
-    entities = layout.space.entities
+def _reference_tables(layout: Layout) -> tuple[NDArray[np.float64], Indices]:
+    """By kind of block and row: the coefficients of its closure's functions, and its component."""
+    entities, size = layout.space.entities, layout.space.components
     most = max(len(entity.nodes) for entity in entities)
-    table = np.zeros((len(entities), most, layout.closures.shape[1]))
+    values = np.zeros((len(entities), most, layout.closures.shape[1]))
+    fields = np.zeros((len(entities), most, 1), dtype=np.int32)
     for kind, entity in enumerate(entities):
-        table[kind, : len(entity.nodes), : len(entity.closure)] = entity.values
-    return table
+        if count := len(entity.nodes):
+            values[kind, :count, : len(entity.closure)] = entity.values
+            fields[kind, :count, 0] = 0 if entity.fields is None else entity.fields
+    components = fields * size + np.arange(size, dtype=np.int32)
+    return np.repeat(values, size, axis=1), components.reshape(len(entities), -1)
 
 
 class CoarseSpace:
-    """One function for each component on each kept block up to a dimension. All is collective.
+    """A `Transfer` to one function for each component on each skeleton block up to a dimension.
 
     Functions are zero on isolated rows. One that vanishes on its own block, or is pinned, is left
     out, and the matrix has only a diagonal entry for it, so that nodes keep all their components.
 
     Attributes:
+        kind: The entities that have functions.
         blocks: The owned blocks that have functions, in the order of the coarse nodes.
-        matrix: The Galerkin matrix, once `update` has run.
         used: Whether each owned function is in use.
-        magnitudes: For each owned function, the scale of the round-off in its row of `matrix`.
         P: The prolongation to the local rows.
     """
 
-    def __init__(
-        self, operator: BlockOperator, top_dim: int, pinned: Array, outer: bool = False
-    ) -> None:
-        """`pinned` are owned rows, of vertex blocks, whose functions are left out.
-
-        If `outer`, it serves `BlockSweeps` by `restrict_outer` and `prolong_outer`. Otherwise it
-        serves a `Smoother` by `residual` and `correct`.
-        """
-        self._outer = outer
+    def __init__(self, operator: BlockOperator, kind: SpaceKind, pinned: Indices) -> None:
+        """`pinned` are owned rows, of vertex blocks, whose functions are left out."""
         self._operator, layout = operator, operator.layout
-        self.top_dim, self._isolated, self._pinned = top_dim, operator.facts.isolated, pinned
-        components, comm = layout.space.components, layout.comm
-        homes = layout.kept[layout.dims[layout.kept] <= top_dim]
+        self.kind, self._isolated, self._pinned = kind, operator.facts.isolated, pinned
+        components, comm = layout.space.num_components, layout.comm
+        homes = layout.kept[layout.dims[layout.kept] <= kind.top_dim]
         self.blocks = homes[layout.owners[homes] == comm.rank]
         sizes = np.full(len(layout.keys), components, dtype=np.int32)
-        if top_dim == ALL_DOFS:
-            sizes = np.diff(layout.offsets)
-        starts = starts_from(sizes[homes])
-        self._num_owned, size = int(starts[len(self.blocks)]), int(starts[-1])
+        self._num_owned, size = len(self.blocks) * components, len(homes) * components
         self._firsts = np.full(len(layout.keys), -1, dtype=np.int32)
-        self._firsts[homes] = starts[:-1]
+        self._firsts[homes] = np.arange(0, size, components)
         self._halo = layout.halo_of(homes[len(self.blocks) :], self._firsts, sizes, size)
-        self._indices = np.arange(size, dtype=PETSc.IntType) + sum(
-            comm.allgather(self._num_owned)[: comm.rank]
-        )
+        self._indices = np.arange(size, dtype=PETSc.IntType) + (comm.exscan(self._num_owned) or 0)
         self._halo.update_ghosts(self._indices)
 
+        values, row_components = _reference_tables(layout)
         used = np.zeros(size, dtype=np.int32)
-        self._first_row = int(layout.owned_rows.start)
-        if top_dim == ALL_DOFS:
-            used[:] = 1
-        else:
-            _find_free(homes, layout.offsets, components, self._isolated, used)
+        _find_free(
+            homes, layout.offsets, layout.kinds, row_components, self._firsts, self._isolated, used
+        )
         blocks = layout.block_of[pinned]
         used[self._firsts[blocks] + pinned - layout.offsets[blocks]] = 0
         self._halo.update_ghosts(used)
         self.used = used[: self._num_owned] > 0
 
-        self.P = self._selection(used) if top_dim == ALL_DOFS else self._prolongation(used)
-        self._restriction = transpose_rows(self.P, layout.owned_rows, size)
-        half = allocate_half(operator.A, layout.block_of, self.P, self._restriction)
+        with raised_on_all_ranks(comm):
+            self.P = self._prolongation(values, row_components, used)
+            self._restriction = transpose_rows(self.P, layout.owned_rows, size)
+            half = allocate_half(operator.A, layout.block_of, self.P, self._restriction)
         self._halves: list[Half] = [half] if operator.A.symmetric else [half, half.twin()]
         self._at_ghosts = operator.A.vector()
         self._local = np.zeros(size, dtype=PETSc.ScalarType)
-        self.matrix: PETSc.Mat | None = None
-        self.magnitudes = np.empty(0)
+        self._matrix = PETSc.Mat()
 
-    def _selection(self, used: Indices) -> Sparse:
-        counts = np.concatenate([np.zeros(self._first_row, dtype=np.int32), used])
-        columns = np.flatnonzero(used).astype(np.int32)
-        return Sparse(starts_from(counts), columns, np.ones(len(columns)))
-
-    def _prolongation(self, used: Indices) -> Sparse:
+    def _prolongation(
+        self, values: NDArray[np.float64], components: Indices, used: Indices
+    ) -> Sparse:
         layout = self._operator.layout
         counts = np.zeros(len(layout.keys), dtype=np.int32)
         _count_functions(layout.kept, layout.closures, self._firsts, counts)
         most = int(counts.astype(np.int64) @ np.diff(layout.offsets))
+        check_index_range(most)
         starts = np.zeros(len(layout.block_of) + 1, dtype=np.int32)
         P = Sparse(starts, np.empty(most, dtype=np.int32), np.empty(most))
         blocks = (layout.kept, layout.offsets, layout.closures, layout.kinds)
-        functions = (_reference_values(layout), self._firsts, used, self._isolated)
-        _fill_prolongation(*blocks, layout.space.components, *functions, P)
+        _fill_prolongation(*blocks, components, values, self._firsts, used, self._isolated, P)
         return P
 
-    def fits(self, top_dim: int, pinned: Array) -> bool:
-        """Whether this rank's part still suits the operator."""
-        return (
-            top_dim == self.top_dim
-            and np.array_equal(pinned, self._pinned)
-            and np.array_equal(self._operator.facts.isolated, self._isolated)
-        )
+    def fits(self, pinned: Indices) -> bool:
+        """Whether this rank's part still suits the operator, with these rows pinned."""
+        same_pins = np.array_equal(pinned, self._pinned)
+        return same_pins and np.array_equal(self._operator.facts.isolated, self._isolated)
 
-    def update(self) -> PETSc.Mat:
-        """Compute the Galerkin matrix from the operator's present values."""
-        layout, A, owned = self._operator.layout, self._operator.A, self._num_owned
-        self._local[:] = 0
-        magnitudes = self._operator.facts.magnitudes.astype(A.upper.dtype, copy=False)
-        add_product(self._restriction, 1.0, magnitudes, self._local)
-        self._halo.add_to_owners(self._local)
-        self.magnitudes = np.abs(self._local[:owned])
+    def update(self, outer: bool) -> None:
+        """Follow the operator's values.
+
+        If `outer`, it then offers `restrict_outer` and `prolong_outer`; else `residual` and
+        `correct`.
+        """
+        layout, A = self._operator.layout, self._operator.A
         first_copy = layout.owned_rows.stop if self._operator.has_copies else len(A.diagonal)
-        transfers = (layout.block_of, self.P, self._restriction)
-        for side, half in zip((A, A.transposed()), self._halves, strict=False):
-            compute_half(side, *transfers, half, first_copy, self._outer)
-        typical = np.median(self.magnitudes[self.used]) if self.used.any() else 1.0
-        self.magnitudes[~self.used] = typical
+        for side, half in zip(A.sides, self._halves, strict=True):
+            compute_half(side, layout.block_of, self.P, self._restriction, half, first_copy, outer)
+
+    def level(self, near_null_space: PETSc.NullSpace) -> Level:
+        """The Galerkin matrix, after `update`."""
+        layout, A, components = self._operator.layout, self._operator.A, self._components
+        self._local[:] = 0
+        fine = self._operator.facts.magnitudes.astype(A.upper.dtype, copy=False)
+        add_product(self._restriction, 1.0, fine, self._local)
+        magnitudes = np.abs(self._summed())
+        typical = np.median(magnitudes[self.used]) if self.used.any() else 1.0
+        magnitudes[~self.used] = typical
         size, unused = len(self._local), np.flatnonzero(~self.used).astype(np.int32)
         starts = starts_from(np.bincount(unused, minlength=size))
         parts = [
@@ -138,60 +129,114 @@ class CoarseSpace:
             transpose_rows(self._halves[-1].WP, slice(0, size), size),
             Sparse(starts, unused, np.full(len(unused), typical, PETSc.ScalarType)),
         ]
-        if self.matrix is None:
-            self.matrix = matrix_for(layout.comm, parts, self._halo, owned, layout.space.components)
-        set_sum(self.matrix, parts, self._indices)
-        return self.matrix
+        if not self._matrix:
+            self._matrix = matrix_for(layout.comm, parts, self._halo, self._num_owned, components)
+        set_sum(self._matrix, parts, self._indices)
 
-    def residual(self, x: Values, t: Values, coarse: Values, transposed: bool) -> None:
-        """`coarse = P' (b - A x)`, given `t` = b - L x. Both have up-to-date ghosts."""
+        def modes() -> Values:
+            at_vertices = modes_at_vertices(layout, near_null_space)[1]
+            whole = np.zeros((len(self.used), at_vertices.shape[1]), dtype=PETSc.ScalarType)
+            whole[np.repeat(layout.dims[self.blocks] == 0, components)] = at_vertices
+            return whole * self.used[:, None]
+
+        def blocks() -> Blocks:
+            sizes = np.full(len(self.blocks), components, dtype=np.int32)
+            return entity_blocks(layout, self.blocks, self._global_firsts(), sizes)
+
+        return Level(self._matrix, magnitudes, A.symmetric, blocks, modes)
+
+    @property
+    def _components(self) -> int:
+        return self._operator.layout.space.num_components
+
+    def _global_firsts(self) -> Indices:
+        """The first global function of each local block, or -1; and -1 for the block -1."""
+        return np.append(self._indices, -1)[np.append(self._firsts, -1)]
+
+    def decomposition(self) -> Decomposition:
+        """The coarse functions as a space of their own, with a node on each of their blocks."""
+        layout, space = self._operator.layout, self._operator.layout.space
+        nodes = (self._global_firsts() // self._components).astype(np.int64)
+        entities = []
+        for dim, own, closure, *_ in space.entities:
+            count = int(len(own) > 0 and dim <= self.kind.top_dim)
+            values = np.eye(len(closure))[-1:][:count]
+            entities.append(ReferenceEntity(dim, np.arange(count), closure, values))
+        points = space.vertex_points
+        if points is not None:
+            vertices = layout.keys[self.blocks[layout.dims[self.blocks] == 0]]
+            points = points[np.searchsorted(space.keys[space.dims == 0], vertices)]
+        return Decomposition(
+            tdim=space.tdim,
+            components=self._components,
+            node_ranges=np.cumsum([0, *layout.comm.allgather(len(self.blocks))]),
+            keys=nodes[self.blocks],
+            nodes=np.arange(len(self.blocks), dtype=np.int32),
+            offsets=np.arange(len(self.blocks) + 1, dtype=np.int32),
+            kinds=layout.kinds[self.blocks],
+            closures=nodes[layout.closures[self.blocks]],
+            entities=tuple(entities),
+            cell_keys=nodes[layout.locate(space.cell_keys)],
+            vertex_points=points,
+        )
+
+    def _summed(self) -> Values:
+        self._halo.add_to_owners(self._local)
+        return self._local[: self._num_owned]
+
+    def _spread(self, coarse: Values) -> Values:
+        self._local[: self._num_owned] = coarse
+        self._halo.update_ghosts(self._local)
+        return self._local
+
+    def residual(self, x: Values, t: Values, transposed: bool) -> Values:
+        """P' (b - A x), given `t` = b - L x. Both have up-to-date ghosts."""
         rows, diagonal = self._operator.layout.owned_rows, self._operator.A.diagonal
         self._local[:] = 0
         _restrict(self.P, int(rows.start), int(rows.stop), diagonal, x, t, self._local)
         add_product(self._halves[-1 if transposed else 0].W, -1.0, x, self._local)
-        self._halo.add_to_owners(self._local)
-        coarse[:] = self._local[: self._num_owned]
+        return self._summed()
 
     def correct(self, coarse: Values, x: Values, t: Values, transposed: bool) -> None:
-        """`x += P coarse` on all kept rows, keeping `t` = b - L x."""
+        """`x += P coarse` on all skeleton rows, keeping `t` = b - L x."""
         layout, A = self._operator.layout, self._operator.A.transposed(transposed)
-        self._local[: self._num_owned] = coarse
-        self._halo.update_ghosts(self._local)
+        local = self._spread(coarse)
         first, end = int(layout.owned_rows.start), int(layout.owned_rows.stop)
-        _prolong(self.P, first, end, A.diagonal, self._local, x, t, self._at_ghosts)
-        add_transposed_product(self._halves[0 if transposed else -1].W, -1.0, self._local, t)
+        _prolong(self.P, first, end, A.diagonal, local, x, t, self._at_ghosts)
+        add_transposed_product(self._halves[0 if transposed else -1].W, -1.0, local, t)
         if end < len(x):
             ghosts = layout.kept[len(layout.owned_kept) :]
             subtract_product(A, ghosts, self._at_ghosts, t, False, True)
 
-    def restrict_outer(self, x: Values, coarse: Values) -> None:
-        """`coarse = P' U x`, where U leaves out the diagonal blocks."""
+    def restrict_outer(self, x: Values, transposed: bool) -> Values:
+        """P' U x, where U leaves out the diagonal blocks."""
         self._local[:] = 0
-        add_product(self._halves[0].W, 1.0, x, self._local)
-        self._halo.add_to_owners(self._local)
-        coarse[:] = self._local[: self._num_owned]
+        add_product(self._halves[-1 if transposed else 0].W, 1.0, x, self._local)
+        return self._summed()
 
-    def prolong_outer(self, coarse: Values, t: Values) -> None:
-        """`t += U' P coarse`, with what is due to other ranks in the ghosts of `t`."""
-        self._local[: self._num_owned] = coarse
-        self._halo.update_ghosts(self._local)
-        add_transposed_product(self._halves[0].W, 1.0, self._local, t)
+    def prolong_outer(self, coarse: Values, t: Values, transposed: bool) -> None:
+        """`t += L P coarse`, with what is due to other ranks in the ghosts of `t`."""
+        add_transposed_product(
+            self._halves[0 if transposed else -1].W, 1.0, self._spread(coarse), t
+        )
 
     @property
     def nbytes(self) -> int:
         """The memory held on this rank."""
-        assert self.matrix is not None
-        entries = int(self.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"])
+        entries = int(self._matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"])
         matrix = entries * (self._local.itemsize + self._indices.itemsize)
         sparse = [self.P, self._restriction, *self._halves[0]]
         twins = sum(M.values.nbytes for half in self._halves[1:] for M in half)
         return matrix + sum(M.nbytes for M in sparse) + twins + self._firsts.nbytes
 
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Give its kind and size."""
+        viewer.printfASCII(f"coarse space: {self.kind}, {self._matrix.getSize()[0]} unknowns\n")
+
     def destroy(self) -> None:
         """Free the PETSc objects."""
         self._halo.destroy()
-        if self.matrix is not None:
-            self.matrix.destroy()
+        self._matrix.destroy()
 
 
 @kernel
@@ -230,13 +275,18 @@ def _prolong(
 
 @kernel
 def _find_free(
-    homes: Indices, offsets: Indices, components: int, isolated: NDArray[np.bool_], used: Indices
+    homes: Indices,
+    offsets: Indices,
+    kinds: Indices,
+    components: Indices,
+    firsts: Indices,
+    isolated: NDArray[np.bool_],
+    used: Indices,
 ) -> None:
-    for node in range(len(homes)):
-        first = offsets[homes[node]]
-        for row in range(first, offsets[homes[node] + 1]):
-            if not isolated[row]:
-                used[node * components + (row - first) % components] = 1
+    for block in homes:
+        for i in range(offsets[block + 1] - offsets[block]):
+            if not isolated[offsets[block] + i]:
+                used[firsts[block] + components[kinds[block], i]] = 1
 
 
 @kernel
@@ -252,7 +302,7 @@ def _fill_prolongation(
     offsets: Indices,
     closures: Indices,
     kinds: Indices,
-    components: int,
+    components: Indices,
     values: NDArray[np.float64],
     firsts: Indices,
     used: Indices,
@@ -261,15 +311,12 @@ def _fill_prolongation(
 ) -> None:
     end = 0
     for block in blocks:
-        node = component = 0
-        for row in range(offsets[block], offsets[block + 1]):
+        for i in range(offsets[block + 1] - offsets[block]):
+            row, component = offsets[block] + i, components[kinds[block], i]
             for j in range(0 if isolated[row] else closures.shape[1]):
                 other = closures[block, j]
                 if other >= 0 and firsts[other] >= 0 and used[firsts[other] + component]:
                     P.columns[end] = firsts[other] + component
-                    P.values[end] = values[kinds[block], node, j]
+                    P.values[end] = values[kinds[block], i, j]
                     end += 1
             P.starts[row + 1] = end
-            component += 1
-            if component == components:
-                node, component = node + 1, 0

@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 from dolfinx_hp2l.kernels.graph import starts_from
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.operators.block_operator import BlockOperator
-from dolfinx_hp2l.operators.facts import probe_vector
-from dolfinx_hp2l.preconditioners.smoothers.patches import CENTRES, Smoother, make_patches
+from dolfinx_hp2l.operators.facts import random_vector
+from dolfinx_hp2l.preconditioners.recipe import SmootherKind
+from dolfinx_hp2l.preconditioners.smoothers.patches import PatchSweeps
 from dolfinx_hp2l.spaces.decomposition import Decomposition
 from dolfinx_hp2l.spaces.hierarchical import ReferenceEntity
 
@@ -85,7 +86,7 @@ class GaussSeidel:
         operator.load(matrix)
         operator.share(copies=True)
         operator.drop_plans()
-        self._smoother = Smoother(operator, make_patches(operator.layout, CENTRES["blocks"]))
+        self._smoother = PatchSweeps(operator, SmootherKind.BLOCKS)
         self.positive = self._smoother.update().positive
         self._sweeps = [False, True] * steps
         self._x, self._t, self._change = (operator.A.vector() for _ in range(3))
@@ -146,7 +147,7 @@ def _best_damping(matrix: PETSc.Mat, diagonal: _BlockDiagonal) -> float:
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(Scaling())
     x, b = matrix.createVecs()
-    x.array[:] = probe_vector(x.local_size, matrix.comm.rank) - 0.5
+    x.array[:] = random_vector(x.local_size, matrix.comm.rank) - 0.5
     matrix.mult(x, b)
     ksp.solve(b, x)
     moduli = abs(ksp.computeEigenvalues())

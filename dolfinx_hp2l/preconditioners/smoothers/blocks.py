@@ -1,10 +1,4 @@
-"""Gauss-Seidel on single blocks as two triangular solves, which also give the next product.
-
-For the reduced matrix S = L + D + U, with W = P' U and the coarse matrix C, a forward sweep, a
-coarse correction and a backward sweep make z = (D + U)^-1 (D + W' C^-1 W) (D + L)^-1 r. The last
-solve has (D + U) z as its load, and adds L z to that while each panel is at hand. So z and S z
-together read the matrix twice, where sweeps over patches and a product read it five times or more.
-"""
+"""Gauss-Seidel on single blocks, as triangular solves with the skeleton's matrix L + D + U."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,13 +6,16 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels import substitution
 from dolfinx_hp2l.kernels.graph import select, sum_over
-from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.kernels.matrix import BlockMatrix, Values
+from dolfinx_hp2l.kernels.patches import Pivots
 from dolfinx_hp2l.operators.block_operator import BlockOperator
 from dolfinx_hp2l.parallel.ghosts import Halo
+from dolfinx_hp2l.preconditioners.recipe import SmootherKind
 
 
 class _Phase(NamedTuple):
@@ -30,14 +27,15 @@ class _Phase(NamedTuple):
 
 
 class BlockSweeps:
-    """The sweeps on a symmetric operator whose cells are eliminated. All methods are collective.
+    """A `Smoother` for an operator whose cell blocks are eliminated.
 
     The blocks go by their levels: all ranks sweep their inner blocks at once, and then take turns
     by colour on those between them. The operator must have no copies.
     """
 
-    def __init__(self, operator: BlockOperator) -> None:
-        self._operator, layout, A = operator, operator.layout, operator.A
+    def __init__(self, operator: BlockOperator, kind: SmootherKind) -> None:
+        self.kind, self._operator, layout, A = kind, operator, operator.layout, operator.A
+        self._transposed: substitution.DiagonalInverses | None = None
         first = layout.first_kept
         end = first + len(layout.owned_kept)
         self._inverses = substitution.allocate_diagonal(A, first, end)
@@ -62,34 +60,46 @@ class BlockSweeps:
         """The memory that the inverses take on this rank."""
         return self._inverses.values.nbytes + self._inverses.starts.nbytes
 
-    @property
-    def num_patches(self) -> int:
-        """The number of blocks on this rank."""
-        return len(self._inverses.starts) - 1
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Give the number of blocks."""
+        count = self._operator.layout.comm.allreduce(len(self._inverses.starts) - 1)
+        viewer.printfASCII(f"smoother: {self.kind}, {count} patches\n")
 
-    def update(self) -> bool:
-        """Invert the diagonal blocks. Return whether all are positive definite, as they must be."""
-        operator = self._operator
+    def update(self) -> Pivots:
+        """Invert the diagonal blocks."""
+        operator, self._transposed = self._operator, None
         done = substitution.invert_diagonal(operator.A, self._inverses, operator.facts.magnitudes)
-        return not on_any_rank(operator.layout.comm, not done)
+        return Pivots(not on_any_rank(operator.layout.comm, not done), False, 1.0)
 
-    def forward(self, b: Values, x: Values) -> None:
+    def _triangles(self, transposed: bool) -> tuple[BlockMatrix, substitution.DiagonalInverses]:
+        A = self._operator.A
+        if not transposed or A.symmetric:
+            return A, self._inverses
+        if self._transposed is None:
+            self._transposed = self._inverses._replace(values=np.empty_like(self._inverses.values))
+            magnitudes = self._operator.facts.magnitudes
+            substitution.invert_diagonal(A.transposed(), self._transposed, magnitudes)
+        return A.transposed(), self._transposed
+
+    def forward(self, b: Values, x: Values, transposed: bool) -> None:
         """Solve (D + L) x = b. The owned rows of `b` become D x. Its ghosts are and stay zero."""
+        triangles = self._triangles(transposed)
         for start, end, halo in self._phases:
             if start < end:
-                substitution.forward(self._operator.A, self._inverses, start, end, b, x)
+                substitution.forward(*triangles, start, end, b, x)
             if halo is not None:
                 halo.move_to_owners(b)
         self._interface.update_ghosts(x)
 
-    def backward(self, b: Values, x: Values, multiply: bool) -> None:
+    def backward(self, b: Values, x: Values, transposed: bool, multiply: bool) -> None:
         """Solve (D + U) x = b, to which its ghosts are added. If `multiply`, `b` becomes S x."""
+        triangles = self._triangles(transposed)
         self._interface.move_to_owners(b)
         for start, end, halo in reversed(self._phases):
             if halo is not None:
                 halo.update_ghosts(x)
             if start < end:
-                substitution.backward(self._operator.A, self._inverses, start, end, b, x, multiply)
+                substitution.backward(*triangles, start, end, b, x, multiply)
         if multiply:
             self._interface.move_to_owners(b)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels import patches
@@ -24,9 +25,10 @@ from dolfinx_hp2l.kernels.simd import LANES
 from dolfinx_hp2l.operators.block_operator import BlockOperator
 from dolfinx_hp2l.operators.layout import Layout
 from dolfinx_hp2l.parallel.ghosts import Halo
+from dolfinx_hp2l.preconditioners.recipe import SmootherKind
 
 # The dimension of the entities around which patches are made.
-CENTRES = {"vertex_stars": 0, "edge_stars": 1, "blocks": -1}
+_CENTRES = {SmootherKind.VERTEX_STARS: 0, SmootherKind.EDGE_STARS: 1, SmootherKind.BLOCKS: -1}
 # Inverses are kept in single precision while their rounding errors stay far below 1.
 _SINGLE_CONDITION = 1e5
 _SINGLE_RANGE = 1e25
@@ -35,12 +37,13 @@ _TILE_START = 80
 _INVERSE_ENTRY = 0.4
 
 
-def make_patches(layout: Layout, centre: int) -> Lists:
-    """The kept blocks around each owned entity of dimension `centre`; any other block is alone.
+def make_patches(layout: Layout, kind: SmootherKind) -> Lists:
+    """The skeleton blocks around each owned vertex or edge; any other block is alone.
 
     With edge stars, a vertex has a patch with its edges: that halves the iterations.
     Single blocks are in the paper's order: vertices, edges, cells.
     """
+    centre = _CENTRES[kind]
     members = np.full(layout.closures.shape, -1, dtype=np.int32)
     _find_centres(layout.kept, layout.closures, layout.dims, centre, members)
     starts = np.arange(0, members.size + 1, members.shape[1], dtype=np.int32)
@@ -116,14 +119,14 @@ def _phase(layout: Layout, blocks: Lists, first: int, end: int) -> _Phase:
     return _Phase(np.arange(first, end, dtype=np.int32), changed, halo)
 
 
-class Smoother:
-    """Multiplicative Schwarz on the reduced matrix of an operator. All methods are collective.
+class PatchSweeps:
+    """A `Smoother`: multiplicative Schwarz on the skeleton of an operator that has copies.
 
     Ranks that share blocks take turns on them, so a sweep is that of one rank in another order.
     """
 
-    def __init__(self, operator: BlockOperator, blocks: Lists) -> None:
-        """`blocks` lists the kept blocks of each of this rank's patches, in ascending order."""
+    def __init__(self, operator: BlockOperator, kind: SmootherKind) -> None:
+        self.kind, blocks = kind, make_patches(operator.layout, kind)
         layout, ends = operator.layout, np.array([0, len(blocks.starts) - 1])
         if layout.colours.any():
             # The patches of a phase lie together in memory, as the kernel's prefetching expects.
@@ -149,16 +152,15 @@ class Smoother:
             int(patches.inverse_sizes(self._operator.A, self._patches).sum()) * self._dtype.itemsize
         )
 
-    @property
-    def num_patches(self) -> int:
-        """The number of patches on this rank."""
-        return len(self._patches.starts) - 1
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Give the kind and number of the patches."""
+        count = self._operator.layout.comm.allreduce(len(self._patches.starts) - 1)
+        viewer.printfASCII(f"smoother: {self.kind}, {count} patches\n")
 
     def update(self) -> patches.Pivots:
         """Invert on the patches, and tell what those of all ranks are like."""
         A, magnitudes = self._operator.A, self._operator.facts.magnitudes
         comm = self._operator.layout.comm
-        # All ranks take one precision: Numba's cache breaks if they compile different ones at once.
         lowest, highest = magnitudes.min(initial=1), magnitudes.max(initial=1)
         self._double |= on_any_rank(comm, lowest < 1 / _SINGLE_RANGE or highest > _SINGLE_RANGE)
         while True:

@@ -14,22 +14,22 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.matrix import Values
-
-Pair = Callable[[Values], tuple[Values, Values]]
+from dolfinx_hp2l.preconditioners.steering import Pair
 
 
 def paired_cg(
-    comm: MPI.Comm, pair: Pair, b: Values, x: Values, test: Callable[[float], int]
+    comm: MPI.Comm, pair: Pair, b: Values, x: Values, test: Callable[[float, float], int]
 ) -> int:
-    """Solve from `x` = 0 until `test` gives a reason for a residual's norm. Collective.
+    """Solve from `x` = 0 until `test` gives a reason. Collective.
 
-    `pair(r)` returns z = B r and A z, for Hermitian A and B.
+    `pair(r)` returns z = B r and A z, for Hermitian A and B. `test` gets the norm of the residual,
+    and the root of r' B r for the one before, which falls more steadily.
     """
     r, (p, Ap) = b.copy(), np.zeros((2, len(b)), dtype=b.dtype)
     squares, last_rz, pAp = np.array([np.vdot(r, r).real]), math.inf, 0.0
     while True:
         comm.Allreduce(MPI.IN_PLACE, squares)
-        if reason := test(math.sqrt(squares[0])):
+        if reason := test(math.sqrt(squares[0]), math.sqrt(last_rz)):
             return reason
         z, Az = pair(r)
         sums = np.array(_products(z, r, Az, Ap))

@@ -1,0 +1,158 @@
+"""What recipes cost, from counts alone, so that ranks agree and runs repeat.
+
+Times are nanoseconds on one core, summed over the ranks. Only their ratios matter. They were fitted
+to the workloads of `make bench`.
+"""
+
+import math
+from typing import NamedTuple
+
+from dolfinx_hp2l.preconditioners.recipe import (
+    Coarse,
+    Findings,
+    Recipe,
+    Sizes,
+    SmootherKind,
+    SolverKind,
+    SpaceKind,
+)
+
+# Python's share of an iteration, and of the set-up of a part.
+_STEP_OVERHEAD, _PART_OVERHEAD = 1e5, 1e6
+
+
+class Cost(NamedTuple):
+    """The time of a set-up, that of an iteration, and the bytes on each rank."""
+
+    set_up: float = 0.0
+    step: float = 0.0
+    memory: float = 0.0
+
+
+def skeleton_dims(sizes: Sizes, findings: Findings) -> range:
+    """The dimensions of the entities whose blocks are not eliminated."""
+    return range(sizes.tdim + (not findings.condensed))
+
+
+def coarse_rows(sizes: Sizes, findings: Findings, space: SpaceKind) -> list[int]:
+    """The functions of a coarse space, by the dimension of their entities."""
+    rows = [sizes.rows[dim] for dim in skeleton_dims(sizes, findings)]
+    if space == SpaceKind.ALL:
+        return rows
+    return [
+        min(count, sizes.blocks[dim] * sizes.components) * (dim <= space.top_dim)
+        for dim, count in enumerate(rows)
+    ]
+
+
+def _thickness(sizes: Sizes, findings: Findings) -> float:
+    """A body's vertices for two on its surface, which Euler's formula gives."""
+    vertices, edges = sizes.blocks[:2]
+    if edges == 0:
+        edges = findings.entries // sizes.components**2 - vertices // 2
+    surface = edges - sizes.cells - vertices if sizes.simplices else 2 * (vertices - sizes.cells)
+    that_of_a_ball = 1 + vertices ** (1 / 3) / 2.5
+    return max(min(2 * vertices / max(surface, 1), that_of_a_ball), 1)
+
+
+def _linear_fill(sizes: Sizes, findings: Findings) -> tuple[float, float]:
+    """The entries and flops of the Cholesky factor of a scalar P1 matrix on the mesh.
+
+    A body is taken for a plate. That is right within a third for cubes, brackets and sheets, and
+    twice too much for a beam.
+    """
+    vertices = max(sizes.blocks[0], 2)
+    if sizes.tdim == 1:
+        return 2 * vertices, 4 * vertices
+    if sizes.tdim == 2:
+        return 2.3 * vertices * math.log2(vertices), 19 * vertices**1.5
+    thickness = _thickness(sizes, findings)
+    levels = math.log2(vertices / thickness + 1) * (1.0 if sizes.simplices else 1.2)
+    return 2 * levels * vertices * thickness, 1.9 * levels * (vertices * thickness) ** 1.5
+
+
+def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], own: bool) -> Cost:
+    # For each of its vertices, a separator has this many edges and faces.
+    shares = {1: (1,), 2: (1, 1), 3: (1, 3, 2) if sizes.simplices else (1, 2, 1)}[sizes.tdim]
+    terms = zip(shares, rows, sizes.blocks, strict=False)
+    width = sum(share * count / max(blocks, 1) for share, count, blocks in terms)
+    fill = _linear_fill(sizes, findings)
+    ordering = _PART_OVERHEAD + sizes.blocks[0] * sizes.ranks * (5000 if sizes.tdim == 3 else 800)
+    sides = 1 if (findings.definite and findings.symmetric if own else findings.symmetric) else 2
+    entries, flops = width**2 * fill[0] + 10 * sum(rows), width**3 * fill[1]
+    numeric = sides * (6 * entries + 0.025 * flops)
+    if not own:
+        return Cost(
+            1.3 * numeric + 3000 * sum(rows) + ordering + 2 * _PART_OVERHEAD,
+            2.5 * entries + 250 * sum(rows),
+            14 * sides * entries / sizes.ranks,
+        )
+    # Every rank orders the whole matrix, and eliminates the fronts at the top of the tree.
+    repeats = 1 + 0.15 * (sizes.ranks - 1) * math.log2(sizes.ranks)
+    matrix = 2 * findings.entries * (sum(rows) / sum(coarse_rows(sizes, findings, SpaceKind.ALL)))
+    return Cost(
+        repeats * numeric + 8 * matrix * sizes.ranks + ordering,
+        repeats * 1.4 * entries + 15 * sum(rows) * sizes.ranks,
+        13 * sides * entries * repeats / sizes.ranks + 16 * sides * matrix,
+    )
+
+
+def coarse_solver(sizes: Sizes, findings: Findings, coarse: Coarse) -> Cost:
+    """Of the solver on a coarse level."""
+    rows = coarse_rows(sizes, findings, coarse.space)
+    if coarse.solver.factorises:
+        return _factorisation(sizes, findings, rows, coarse.solver == SolverKind.MULTIFRONTAL)
+    neighbours = (3, 7, 15)[sizes.tdim - 1] if sizes.simplices else 3**sizes.tdim
+    entries = sum(rows) * sizes.components * neighbours
+    if coarse.solver == SolverKind.JACOBI:
+        return Cost(step=2 * sum(rows))
+    if sizes.has_hypre and sizes.components == 1:
+        return Cost(2 * _PART_OVERHEAD + 110 * entries, 12 * entries)
+    return Cost(5 * _PART_OVERHEAD + 160 * entries, 9 * entries)
+
+
+def smoother(sizes: Sizes, findings: Findings, kind: SmootherKind) -> Cost:
+    """Of a sweep each way and a product."""
+    dims, sides = skeleton_dims(sizes, findings), 1 if findings.symmetric else 2
+    rows, entries = sum(sizes.rows[dim] for dim in dims), findings.entries
+    if kind == SmootherKind.BLOCKS:
+        blocks = sum(sizes.blocks[dim] for dim in dims)
+        passes = 1.0 + 0.3 * (sides - 1) if findings.condensed else 2.5
+        return Cost(_PART_OVERHEAD + 40 * rows, passes * (1.9 * entries + 30 * blocks) + 6 * rows)
+    # The patches that hold a block of each dimension.
+    if kind == SmootherKind.VERTEX_STARS:
+        centres, holders = sizes.blocks[0], (1, 2, 3, 4) if sizes.simplices else (1, 2, 4, 8)
+    else:
+        centres, holders = sum(sizes.blocks[:2]), (1, 3, 3, 6) if sizes.simplices else (1, 3, 4, 12)
+    visits = sum(holders[dim] * sizes.rows[dim] for dim in dims)
+    size = visits / centres * (1 if kind == SmootherKind.VERTEX_STARS else 1.4)
+    return Cost(
+        _PART_OVERHEAD + sides * visits * (100 + size * (4 + 0.08 * size)),
+        (1 + 2.2 * visits / rows) * entries + visits * (20 + 0.5 * size),
+        4 * sides * visits * size / 2 / sizes.ranks,
+    )
+
+
+def of_recipe(sizes: Sizes, findings: Findings, recipe: Recipe) -> Cost:
+    """Of a recipe, without the set-up of parts that stand already."""
+    built, parts = findings.built, [Cost(step=_STEP_OVERHEAD * sizes.ranks)]
+    rows = sum(coarse_rows(sizes, findings, SpaceKind.ALL))
+    if recipe.smoother is not None:
+        cost = smoother(sizes, findings, recipe.smoother)
+        parts.append(Cost(step=cost.step) if built and built.smoother == recipe.smoother else cost)
+    if recipe.coarse is not None:
+        share = sum(coarse_rows(sizes, findings, recipe.coarse.space)) / rows
+        transfer = Cost(8 * findings.entries, 2.2 * findings.entries + 10 * rows)
+        if recipe.smoother is not None:
+            set_up = _PART_OVERHEAD + (6 + 60 * share) * findings.entries
+            transfer = Cost(set_up, 5 * share**0.7 * findings.entries)
+        both = [transfer, coarse_solver(sizes, findings, recipe.coarse)]
+        if built and built.coarse == recipe.coarse:
+            kept = recipe.lagged or findings.drift == 0
+            both = [Cost(0.7 * cost.set_up * (not kept), cost.step) for cost in both]
+        parts += both
+    if not findings.definite:
+        parts.append(Cost(step=15 * rows))  # Orthogonalisation.
+    if not findings.steered:
+        parts.append(Cost(step=2.2 * findings.entries * (sum(sizes.rows) / rows) ** 2))
+    return Cost(*map(sum, zip(*parts, strict=True)))

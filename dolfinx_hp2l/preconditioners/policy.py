@@ -1,0 +1,308 @@
+"""Every choice of method, and every threshold, as pure functions of settings, sizes and findings.
+
+The settings admit some recipes, and the one of least predicted time is chosen. A solve that is
+slow only changes the prediction: there is no other way of escalation.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from dolfinx_hp2l.preconditioners import costs
+from dolfinx_hp2l.preconditioners.options import MethodName, Settings
+from dolfinx_hp2l.preconditioners.recipe import (
+    Coarse,
+    Findings,
+    Progress,
+    Recipe,
+    Sizes,
+    SmootherKind,
+    SolverKind,
+    SpaceKind,
+)
+
+# Iterations for a digit on Poisson's equation in 2D, with a direct solve on the linears.
+_PACES = {SmootherKind.BLOCKS: 1.3, SmootherKind.EDGE_STARS: 0.9, SmootherKind.VERTEX_STARS: 0.7}
+# Where blocks take d times their usual iterations, a smoother takes d to this power times its own.
+_SENSITIVITY = {
+    SmootherKind.BLOCKS: 1.0,
+    SmootherKind.EDGE_STARS: 0.9,
+    SmootherKind.VERTEX_STARS: 0.75,
+    None: 1.0,
+}
+# The iterations after which the pace is first judged.
+FIRST_JUDGED = 4
+# No more iterations are thought to remain than this multiple of those done: paces often improve.
+_FORESIGHT = 8
+# How many times its usual iterations a recipe that has broken down is taken to need.
+_BREAKDOWN = 100
+# Another recipe must promise this part of the time of the one that stands, as it is less certain.
+_SURE_GAIN = 0.8
+# Beyond degree 2 a factorisation must save this many nanoseconds, as it takes the most memory.
+_DIRECT_MARGIN = 8e6
+# From the third solve with a matrix, this many more are expected for each that has been done.
+_MORE_SOLVES = 3
+# The relative change of values up to which a coarse solver may stay, and up to which paces hold.
+_SMALL_CHANGE, _MODEST_CHANGE = 0.05, 0.3
+# With this share of heavy rows, and on a mesh with an inside, a smoother alone is worth a try.
+_MASS_SHARE, _FEW_VERTICES = 0.6, 200
+# The ranks beyond which it does not pay that each has the whole matrix, unless that is small.
+_MULTIFRONTAL_RANKS, _SMALL_LEVEL = 8, 20_000
+
+
+def condenses(settings: Settings) -> bool:
+    """Whether to eliminate the cell blocks."""
+    return settings.method != MethodName.BANK
+
+
+def _spans(sizes: Sizes, findings: Findings, space: SpaceKind) -> bool:
+    """Whether a coarse space is that of the whole skeleton."""
+    rows = (costs.coarse_rows(sizes, findings, each) for each in (space, SpaceKind.ALL))
+    return next(rows) == next(rows)
+
+
+def _smoothers(settings: Settings, sizes: Sizes) -> list[SmootherKind]:
+    if settings.smoother is not None:
+        return [settings.smoother]
+    if settings.method == MethodName.BANK:
+        return [SmootherKind.BLOCKS]
+    # In 2D the star of an edge has only the edge.
+    return [kind for kind in SmootherKind if sizes.tdim == 3 or kind != SmootherKind.EDGE_STARS]
+
+
+def _spaces(settings: Settings, sizes: Sizes) -> list[SpaceKind]:
+    if settings.coarse_space is not None:
+        return [settings.coarse_space]
+    if settings.method == MethodName.BANK:
+        return [SpaceKind.BUBBLES if sizes.tdim < 3 else SpaceKind.QUADRATIC]
+    return [SpaceKind.LINEAR, SpaceKind.QUADRATIC]
+
+
+def _solvers(
+    settings: Settings, sizes: Sizes, findings: Findings, space: SpaceKind
+) -> Iterator[SolverKind]:
+    if settings.coarse_solver is not None:
+        yield settings.coarse_solver
+        return
+    if "pc_type" in settings.coarse_options:
+        yield SolverKind.CUSTOM
+        return
+    small = sum(costs.coarse_rows(sizes, findings, space)) <= _SMALL_LEVEL
+    if not settings.coarse_options and (sizes.ranks <= _MULTIFRONTAL_RANKS or small):
+        yield SolverKind.MULTIFRONTAL
+    yield SolverKind.PIVOTING
+    one_level = _spans(sizes, findings, SpaceKind.LINEAR)
+    free = one_level or settings.method == MethodName.AUTO
+    factor_options = any(name.startswith(("pc_factor", "mat_")) for name in settings.coarse_options)
+    linear = one_level or space == SpaceKind.LINEAR
+    if free and linear and not (findings.oscillatory or factor_options):
+        yield SolverKind.MULTIGRID
+
+
+def _parts(
+    settings: Settings, sizes: Sizes, findings: Findings
+) -> Iterator[tuple[SmootherKind | None, Coarse | None]]:
+    """The smoothers and coarse levels that the settings admit."""
+    if settings.method.startswith(MethodName.HIERARCHICAL):
+        yield None, Coarse(SpaceKind.ALL, SolverKind(settings.method))
+        return
+    if findings.must_be_exact or settings.method == MethodName.DIRECT:
+        free = replace(settings, coarse_solver=None) if findings.must_be_exact else settings
+        kinds = list(_solvers(free, sizes, findings, SpaceKind.ALL))
+        direct = [kind for kind in kinds if kind.factorises]
+        for kind in direct or ([SolverKind.PIVOTING] if findings.must_be_exact else kinds):
+            yield None, Coarse(SpaceKind.ALL, kind)
+        return
+    unbound = settings.leaves_all_free
+    heavy = unbound and findings.mass_share >= _MASS_SHARE and sizes.blocks[0] > _FEW_VERTICES
+    if _spans(sizes, findings, SpaceKind.LINEAR) and settings.coarse_solver is None:
+        kinds = [*_solvers(settings, sizes, findings, SpaceKind.ALL), *[SolverKind.JACOBI] * heavy]
+        yield from ((None, Coarse(SpaceKind.ALL, kind)) for kind in kinds)
+        return
+    for space in _spaces(settings, sizes):
+        for kind in _solvers(settings, sizes, findings, space):
+            # Around a direct solve, sweeps could only amplify its rounding errors.
+            if kind.factorises and _spans(sizes, findings, space) and settings.smoother is None:
+                yield None, Coarse(SpaceKind.ALL, kind)
+            else:
+                yield from ((each, Coarse(space, kind)) for each in _smoothers(settings, sizes))
+    if unbound:
+        kinds = list(_solvers(settings, sizes, findings, SpaceKind.ALL))
+        yield from ((None, Coarse(SpaceKind.ALL, kind)) for kind in kinds)
+    if heavy:
+        yield SmootherKind.BLOCKS, None
+
+
+def _candidates(settings: Settings, sizes: Sizes, findings: Findings) -> list[Recipe]:
+    recipes = [
+        Recipe(smoother, coarse)
+        for smoother, coarse in dict.fromkeys(_parts(settings, sizes, findings))
+        if smoother not in findings.failed and coarse not in findings.failed
+    ]
+    if settings.method == MethodName.STAR and recipes:
+        recipes = [recipe for recipe in recipes if recipe.smoother in (None, recipes[0].smoother)]
+    built = findings.built
+    may_lag = findings.steered and not settings.method.startswith(MethodName.HIERARCHICAL)
+    if built and built.coarse and may_lag and 0 < findings.drift <= _SMALL_CHANGE:
+        recipes += [replace(each, lagged=True) for each in recipes if each.coarse == built.coarse]
+    return recipes
+
+
+def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
+    """The iterations for a digit on a problem of this kind that has no trouble of its own."""
+    vectors, coarse = sizes.components > 1, recipe.coarse
+    if coarse is None:
+        return 1.0
+    if recipe.smoother is None:
+        if recipe.is_direct:
+            return 1 / max(-math.log10(findings.drift + 1e-16) - 0.5, 0.5)
+        return 3.0 if coarse.solver == SolverKind.JACOBI else 2.5 if vectors else 1.3
+    if _spans(sizes, findings, coarse.space) and coarse.solver.factorises:
+        return 0.2
+    pace = _PACES[recipe.smoother] * (1.6 if sizes.tdim == 3 else 1.0)
+    if coarse.space == SpaceKind.LINEAR:
+        # Linears lock in elasticity, and resolve too few waves.
+        pace *= (1.8 if vectors else 1.0) * (8.0 if findings.oscillatory else 1.0)
+    else:
+        pace *= 1.5 if findings.oscillatory else 0.8
+    return pace * (1.0 if coarse.solver.factorises else 1.4 if vectors else 1.15)
+
+
+def _sensitivity(recipe: Recipe) -> float:
+    if recipe.is_direct:
+        return 1.0 * recipe.lagged
+    rich = recipe.coarse is not None and recipe.coarse.space != SpaceKind.LINEAR
+    direct = recipe.coarse is not None and recipe.coarse.solver.factorises
+    return _SENSITIVITY[recipe.smoother] * (0.9 if rich else 1.0) * (0.9 if direct else 1.0)
+
+
+def _pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
+    """The pace that a recipe has shown, or the one that the last recipe's suggests for it."""
+    if recipe in findings.paces:
+        return findings.paces[recipe]
+    usual = _usual_pace(sizes, findings, recipe)
+    # Without a proper coarse level a recipe may be slow for reasons of its own.
+    telling = [
+        each
+        for each in findings.paces
+        if each.coarse and each.coarse.solver != SolverKind.JACOBI and not each.is_direct
+    ]
+    if not telling or recipe.is_direct:
+        return usual
+    last = telling[-1]
+    difficulty = min(findings.paces[last] / _usual_pace(sizes, findings, last), _BREAKDOWN)
+    power = _sensitivity(recipe) / _sensitivity(last) * (0.7 if last.lagged else 1.0)
+    return usual * difficulty ** (power if difficulty > 1 else 1.0)
+
+
+def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
+    """For the rest of this solve, and for those that are likely to follow with this matrix."""
+    cost, progress = costs.of_recipe(sizes, findings, recipe), findings.progress
+    more = _MORE_SOLVES * findings.solves * (findings.solves > 1)
+    steps = 1.0 + more
+    if not recipe.is_exact:
+        digits = (progress.digits if progress else findings.digits) + more * findings.digits
+        steps = max(steps, _pace(sizes, findings, recipe) * digits)
+    time = cost.set_up + steps * cost.step
+    if recipe == findings.built:
+        return _SURE_GAIN * time
+    spanning = recipe.coarse is not None and _spans(sizes, findings, recipe.coarse.space)
+    return time + _DIRECT_MARGIN * sizes.ranks * (spanning and sizes.degree > 2)
+
+
+def _reason(findings: Findings, alone: bool) -> str:
+    if findings.must_be_exact:
+        return "one application has to solve"
+    if findings.abandoned:
+        return "the fastest by prediction, after a slow iteration"
+    if findings.failed:
+        return "the fastest by prediction, after a part could not be set up"
+    if alone:
+        return "the options leave no choice"
+    if findings.solves > 1:
+        return "the fastest by prediction, for many solves with this matrix"
+    return "the fastest by prediction"
+
+
+def choose(settings: Settings, sizes: Sizes, findings: Findings) -> Recipe | None:
+    """The recipe to go on with, or None if every one has a part that has failed."""
+    candidates = _candidates(settings, sizes, findings)
+    untried = [recipe for recipe in candidates if recipe not in findings.abandoned]
+    if any(recipe.is_exact for recipe in findings.abandoned):
+        untried = [recipe for recipe in untried if recipe.is_exact]
+    memory = min(findings.memory, settings.memory_limit)
+    fitting = [r for r in untried if costs.of_recipe(sizes, findings, r).memory <= memory]
+    # What seems too large is still tried if there is nothing else: it knows its true size.
+    standing = [recipe for recipe in candidates if recipe == findings.built]
+    choices = fitting or standing or untried or candidates
+    if not choices:
+        return None
+    best = min(choices, key=lambda recipe: predicted_time(sizes, findings, recipe))
+    return replace(
+        best,
+        definite=findings.definite,
+        may_resonate=best.smoother == _smoothers(settings, sizes)[-1],
+        reason=_reason(findings, len({(r.smoother, r.coarse) for r in candidates}) == 1),
+    )
+
+
+def has_choices(settings: Settings, sizes: Sizes, findings: Findings) -> bool:
+    """Whether the settings admit a recipe that would converge differently from the standing one."""
+    kinds = {
+        (recipe.smoother, recipe.coarse and (recipe.coarse.space, recipe.coarse.solver.factorises))
+        for recipe in _candidates(settings, sizes, findings)
+    }
+    return len(kinds) > 1
+
+
+def after_failure(
+    settings: Settings, findings: Findings, part: SmootherKind | Coarse | None, by_size: bool
+) -> Findings:
+    """The findings once a part has failed, `by_size` or otherwise."""
+    assert part is not None
+    parts = {part}
+    if by_size and isinstance(part, Coarse) and part.solver.factorises:
+        parts |= {Coarse(part.space, kind) for kind in SolverKind if kind.factorises}
+    if by_size and isinstance(part, SmootherKind) and settings.method != MethodName.AUTO:
+        # Who asks for stars is told that they do not fit.
+        parts |= set(SmootherKind)
+    return replace(findings, failed=findings.failed | parts)
+
+
+def proves_singular(sizes: Sizes, findings: Findings, recipe: Recipe) -> bool:
+    """Whether the matrix is singular if this recipe's coarse level is.
+
+    Convection, or a constraint between fields, may spoil that level alone.
+    """
+    return recipe.smoother is None or (findings.symmetric and sizes.fields == 1)
+
+
+def with_progress(findings: Findings, progress: Progress) -> Findings:
+    """The findings while a solve is under way."""
+    assert findings.built is not None
+    pace, paces = progress.pace, dict(findings.paces)
+    if progress.steps:
+        pace = min(pace, _FORESIGHT * progress.steps / max(progress.digits, 1))
+    paces.pop(findings.built, None)
+    return replace(findings, progress=progress, paces=paces | {findings.built: pace})
+
+
+def after_solve(findings: Findings, steps: int, digits: float, trial: bool = False) -> Findings:
+    """The findings once the standing recipe has gained `digits` in its last `steps`."""
+    paces, built = dict(findings.paces), findings.built
+    if built is not None and steps >= (FIRST_JUDGED if built in paces else 1):
+        paces.pop(built, None)
+        paces[built] = steps / max(digits, 0.1)
+    return replace(findings, paces=paces, solves=findings.solves + (not trial), progress=None)
+
+
+def after_new_values(old: Findings, new: Findings, change: float) -> Findings:
+    """What still holds of `old`, beside the `new` findings of a matrix that is `change` away."""
+    if change == 0:
+        return old
+    new = replace(new, built=old.built, drift=old.drift + change, digits=old.digits)
+    alike = (old.symmetric, old.hermitian) == (new.symmetric, new.hermitian) and not old.indefinite
+    if not alike or old.age + change > _MODEST_CHANGE:
+        return replace(new, drift=math.inf)
+    paces = {recipe: pace for recipe, pace in old.paces.items() if not recipe.lagged}
+    return replace(new, paces=paces, age=old.age + change)
