@@ -103,17 +103,6 @@ def test_a_refused_problem_keeps_its_own_solver():
     assert problem.solver.getPC().getType() == "lu"
 
 
-@pytest.mark.parametrize("kind", ["nest", "mpi"])
-def test_a_block_problem_is_told_to_use_a_fieldsplit(kind):
-    V = square_space()
-    first, second = Equation(V), Equation(V.clone())
-    problem = linear_problem(
-        [[first.a, None], [None, second.a]], [first.L, second.L], [], kind=kind
-    )
-    with pytest.raises(UNSUPPORTED, match="fieldsplit"):
-        hp2l.attach(problem)
-
-
 def test_wrong_arguments():
     V = square_space()
     with pytest.raises(TypeError, match="KSP"):

@@ -10,9 +10,11 @@ from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from petsc4py import PETSc
 
 from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
+from dolfinx_hp2l.preconditioners.fields.pc import FieldsPC
 from dolfinx_hp2l.preconditioners.options import scoped_options
 from dolfinx_hp2l.preconditioners.pc import TwoLevelPC, context_of
 from dolfinx_hp2l.problems.conditions import check_conditions
+from dolfinx_hp2l.problems.fields import attach_fields, needs_fields
 from dolfinx_hp2l.problems.solving import solve_or_explain
 from dolfinx_hp2l.problems.taking_over import (
     NO_ITERATION,
@@ -25,7 +27,7 @@ from dolfinx_hp2l.problems.taking_over import (
 )
 from dolfinx_hp2l.spaces.hp_space import HpSpace
 
-__all__ = ["attach", "guarded_solve", "own_solve", "space_of", "without_stale_tolerances"]
+__all__ = ["attach", "guarded_solve", "own_solve", "without_stale_tolerances"]
 
 Problem = LinearProblem | NonlinearProblem
 Result = TypeVar("Result")
@@ -45,7 +47,7 @@ def attach(
     method: str | None = None,
     *,
     hierarchy: MeshHierarchy | None = None,
-) -> TwoLevelPC:
+) -> TwoLevelPC | FieldsPC:
     """Precondition a problem, a solver or a PC with the two-level method. Collective.
 
     Given a problem or an SNES, it takes over the whole linear solve: it picks CG or GMRES to suit
@@ -56,7 +58,7 @@ def attach(
 
     Args:
         target: A DOLFINx `LinearProblem` or `NonlinearProblem`, an `HpProblem`, or a PETSc `SNES`,
-            `KSP` or `PC`.
+            `KSP` or `PC`. A DOLFINx problem may be mixed, blocked or a nest, or one of dolfinx_mpc.
         V: The space of the matrix: a continuous Lagrange space, such a field `W.sub(i)` of a mixed
             space, or an `HpSpace`. A problem knows its own.
         method: `"auto"`, `"star"`, `"bank"`, `"direct"`, `"hierarchical"` or
@@ -72,7 +74,12 @@ def attach(
         ValueError: If a method or an option has an unknown value.
     """
     if isinstance(target, Problem):
-        context = own_solve(target.solver, space_of(target) if V is None else V, method, hierarchy)
+        context: TwoLevelPC | FieldsPC
+        if V is None and needs_fields(target):
+            context = attach_fields(target, method, hierarchy)
+        else:
+            space = target.u.function_space if V is None else V
+            context = own_solve(target.solver, space, method, hierarchy)
         if not hasattr(target, "_guards_solve"):
             target.__class__ = _with_guarded_solve(target.__class__)
         return context
@@ -105,17 +112,6 @@ def attach(
     if context.was_factorisation:
         tighten_default_tolerance(target)
     return context
-
-
-def space_of(problem: Problem) -> FunctionSpace:
-    """The space of a problem that is not a block problem."""
-    if not hasattr(problem.u, "function_space"):
-        raise NotImplementedError(
-            "A block problem cannot be preconditioned as a whole. Split it with PETSc's fieldsplit "
-            "(pc_type fieldsplit), take the sub-solvers from pc.getFieldSplitSubKSP(), and call "
-            "attach(sub_ksp, V) on the one for a Lagrange space V."
-        )
-    return problem.u.function_space
 
 
 def guarded_solve(problem: Problem, solve: Callable[[], Result]) -> Result:

@@ -88,7 +88,7 @@ def _number(text: str | None) -> float:
         return 0.0
 
 
-def _options_in_force(solver: PETSc.KSP) -> dict[str, str]:
+def options_in_force(solver: PETSc.KSP) -> dict[str, str]:
     """The options under a solver's prefix, unless it has never read them.
 
     Those of an earlier solver with the same prefix can linger in the database.
@@ -142,10 +142,18 @@ def own_solve(
     """Take over a solver, keeping the Krylov method, tolerance and failure policy it was given."""
     nonlinear = isinstance(solver, PETSc.SNES)
     ksp = solver.getKSP() if nonlinear else solver
-    options = _options_in_force(ksp)
+    options = options_in_force(ksp)
     steered = _leaves_method_open(ksp, options) or UsersKrylov().steers(ksp)
     inactive_set = inactive_set_reader(solver) if nonlinear else None
     context = precondition(ksp.getPC(), space, method, hierarchy, steered, inactive_set)
+    take_over(solver, options)
+    return context
+
+
+def take_over(solver: PETSc.KSP | PETSc.SNES, options: Mapping[str, str]) -> None:
+    """Set all but the preconditioner, as far as the user's `options` have not."""
+    nonlinear = isinstance(solver, PETSc.SNES)
+    ksp = solver.getKSP() if nonlinear else solver
     choose_krylov(ksp, options)
     # A scaled matrix fits neither the coarse space nor the residuals that are checked afterwards.
     stop_diagonal_scaling(ksp)
@@ -153,4 +161,3 @@ def own_solve(
         solver.setErrorIfNotConverged(True)
     if not nonlinear:
         ksp.setPostSolve(raise_at_iteration_limit)
-    return context
