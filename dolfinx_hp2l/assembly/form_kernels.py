@@ -26,8 +26,9 @@ SubdomainData = MeshTags | list[tuple[int, Indices]] | None
 # `form_compiler_options` and `jit_options`, each of which may be absent.
 CompileOptions = Mapping[str, Options | None]
 
-# With fewer nodes in a cell FFCx's kernels are faster, which on this many cells repays compiling.
-_FEW_NODES, _MANY_CELLS = 15, 10_000
+# With fewer nodes in a cell, by the rank of the form, FFCx's own kernels are faster. On this many
+# cells that repays compiling them for each degree.
+_FEW_NODES, _MANY_CELLS = {1: 100, 2: 20}, 10_000
 # The tensors of one batch stay in the cache.
 _BATCH_BYTES = 2**21
 
@@ -124,10 +125,11 @@ def _kinds_by_quadrature(form: ufl.Form, mesh: Mesh, options: CompileOptions) ->
         return []
     (element,), tdim = elements, mesh.topology.dim
     cells = mesh.topology.index_map(tdim).size_global / mesh.comm.size
+    nodes = element.dim // element.block_size
     if (
         element.is_mixed
         or element.element_family != basix.ElementFamily.P
-        or (element.dim // element.block_size < _FEW_NODES and cells > _MANY_CELLS)
+        or (nodes < _FEW_NODES[len(form.arguments())] and cells > _MANY_CELLS)
     ):
         return []
     return [IntegralType.cell, IntegralType.exterior_facet][:tdim]
