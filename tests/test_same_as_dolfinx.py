@@ -83,6 +83,7 @@ class Twins:
         L = inner(x[0] * k, v) * dx + inner(self.shift, v) * ds(2)
         L += inner(k("+"), ufl.avg(v)) * ufl.dS
         shared = {"u": w, "bcs": self.bcs, "petsc_options_prefix": new_prefix()}
+        shared["jit_options"] = {"cffi_extra_compile_args": ["-O0", "-g0"]}
         if self.nonlinear:
             return module.NonlinearProblem(a - L, petsc_options=options | NEWTON, **shared)
         return module.LinearProblem(a, L, petsc_options=options or None, **shared)
@@ -155,8 +156,7 @@ class Twins:
         self.solve()
 
 
-@pytest.mark.complex
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.complex), *range(1, 8)])
 def test_linear_problems(seed):
     Twins(seed, nonlinear=False).run()
 
