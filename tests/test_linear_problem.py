@@ -221,3 +221,21 @@ def test_subclasses_see_and_change_what_they_would_in_dolfinx(kind):
     problem = case.problem(kind)
     problem.solve()
     assert_close(problem.x, case.reference().x)
+
+
+def test_the_operator_outlives_the_preconditioner():
+    case = Case(irregular("triangle", 3))
+    problem = case.problem()
+    problem.solve()
+    problem.solver.getPC().setType("none")
+    product = problem.b.duplicate()
+    problem.solver.getOperators()[0].mult(problem.x, product)
+    assert_close(product, case.reference().b)
+
+
+def test_a_reused_prefix_does_not_loosen_the_tolerance():
+    case = Case(irregular("triangle", 3))
+    case.problem(prefix="twice_", petsc_options={"ksp_type": "gmres", "ksp_rtol": 1e-2})
+    problem = case.problem(prefix="twice_", petsc_options={"pc_hp2l_smoother": "blocks"})
+    problem.solve()
+    assert_close(problem.x, case.reference().x)

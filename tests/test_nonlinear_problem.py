@@ -16,6 +16,8 @@ from hp_cases import DIRECT, constant
 from solver_cases import clamped, irregular, lagrange, new_prefix, side
 
 pytestmark = pytest.mark.ranks(1, 2)
+# Left to itself, the solver would factorise so small a matrix.
+ITERATE = {"pc_hp2l_smoother": "blocks"}
 
 
 class Diffusion:
@@ -33,7 +35,7 @@ class Diffusion:
             u,
             bcs=[clamped(self.V, value=0.2)],
             petsc_options_prefix=new_prefix(),
-            petsc_options=(DIRECT if module is petsc else {}) | options or None,
+            petsc_options=(DIRECT if module is petsc else ITERATE) | options,
         )
 
 
@@ -142,7 +144,7 @@ def test_a_problem_is_freed_without_the_garbage_collector():
 def test_a_neo_hookean_block_on_quadrilaterals():
     V = lagrange(domain := irregular("quadrilateral", 5), 3, (2,))
     problems = []
-    for module, options in ((hp2l, {}), (petsc, DIRECT)):
+    for module, options in ((hp2l, ITERATE), (petsc, DIRECT)):
         u = fem.Function(V)
         F = ufl.Identity(2) + grad(u)
         energy = inner(F, F) / 2 - ufl.ln(ufl.det(F)) + ufl.ln(ufl.det(F)) ** 2 + 0.1 * u[1]

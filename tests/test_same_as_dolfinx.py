@@ -63,8 +63,10 @@ class Twins:
         sparse, full = zip(
             *(subdomains(domain, 2 - i, chosen[i], own_rng) for i in (0, 1)), strict=True
         )
+        # Left to itself, the solver would factorise so small a matrix.
+        options = {"pc_hp2l_smoother": "blocks"} if seed % 3 != 2 else {}
         # DOLFINx, which assembles for us on ghost cells, needs an empty list for an absent id.
-        self.ours = self._problem(hp2l, full if "ghosts" in chosen else sparse, {})
+        self.ours = self._problem(hp2l, full if "ghosts" in chosen else sparse, options)
         self.theirs = self._problem(petsc, full, DIRECT)
         self.change_data()
 

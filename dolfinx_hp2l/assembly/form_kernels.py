@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import basix
 import numpy as np
@@ -22,7 +22,7 @@ from dolfinx_hp2l.kernels.elements import call_for_rows
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
 
-SubdomainData = MeshTags | list[tuple[int, Indices]] | None
+SubdomainData: TypeAlias = MeshTags | list[tuple[int, Indices]] | None
 # `form_compiler_options` and `jit_options`, each of which may be absent.
 CompileOptions = Mapping[str, Options | None]
 
@@ -69,7 +69,7 @@ class Integral(NamedTuple):
 
     def within(self, cells: Indices) -> tuple["Integral", NDArray[np.intp]]:
         """The part on some ascending cells, and where in `cells` each of its entities lies."""
-        start, stop = np.searchsorted(self.cells[:, 0], np.int32([cells[0], cells[-1] + 1]))
+        start, stop = np.searchsorted(self.cells[:, 0], np.array([cells[0], cells[-1] + 1]))
         rows = np.searchsorted(cells, self.cells[start:stop, 0])
         inside = cells[rows] == self.cells[start:stop, 0]
         return self.on(start + np.flatnonzero(inside)), rows[inside]

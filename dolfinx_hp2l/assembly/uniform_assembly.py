@@ -1,5 +1,6 @@
 """Assembly in a space of one degree, whose matrix goes straight into the preconditioner."""
 
+import weakref
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -43,7 +44,8 @@ class ElementMatrix:
     def __init__(self, V: fem.FunctionSpace, kernels: FormKernels) -> None:
         self._V, self._kernels = V, kernels
         self._fixed: NDArray[np.bool_] | None = None
-        self._operator: BlockOperator | None = None
+        # The preconditioner may free it.
+        self._operator: weakref.ref[BlockOperator] | None = None
 
     @property
     def has_values(self) -> bool:
@@ -82,7 +84,7 @@ class ElementMatrix:
         rows = layout.places[self._dirichlet_dofs()[: len(layout.places)]]
         operator.A.diagonal[rows] = survey.magnitudes[rows] = 1
         survey.product[rows] = survey.transposed[rows] = survey.probe[rows]
-        self._operator = operator
+        self._operator = weakref.ref(operator)
 
     def copy_to(self, matrix: PETSc.Mat) -> None:
         """Overwrite a sparse matrix. Collective."""
@@ -97,8 +99,8 @@ class ElementMatrix:
         matrix.assemble()
 
     def _multiply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
-        if self._operator is not None:
-            self._operator.multiply(x.array_r, y.array_w, transposed)
+        if operator := self._operator and self._operator():
+            operator.multiply(x.array_r, y.array_w, transposed)
             return
         given, product = (fem.Function(self._V, dtype=SCALAR).x for _ in range(2))
         owned = x.getLocalSize()

@@ -74,7 +74,9 @@ def panel_product(
     row = np.intp(0)
     while row < rows:
         # Rows beyond the last repeat it.
-        row1, row2, row3 = min(row + 1, rows - 1), min(row + 2, rows - 1), min(row + 3, rows - 1)
+        row1 = row + (row + 1 < rows)
+        row2 = row1 + (row + 2 < rows)
+        row3 = row2 + (row + 3 < rows)
         A0, A1 = A[start + row * row_step :], A[start + row1 * row_step :]
         A2, A3 = A[start + row2 * row_step :], A[start + row3 * row_step :]
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(B, 0)

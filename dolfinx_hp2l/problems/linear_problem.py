@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.problems.attach import attach, guarded_solve
 from dolfinx_hp2l.problems.own_assembly import Forms, Kind, OwnAssembly, takes_elements
+from dolfinx_hp2l.problems.taking_over import without_stale_tolerances
 
 
 class LinearProblem(OwnAssembly, dolfinx.fem.petsc.LinearProblem):
@@ -40,24 +41,25 @@ class LinearProblem(OwnAssembly, dolfinx.fem.petsc.LinearProblem):
     ) -> None:
         options = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
         plain = P is None and kind is None and not entity_maps and not isinstance(u, Sequence)
-        super().__init__(
-            *self._choose_assembly((a, L), options, plain, dolfinx.fem.petsc.LinearProblem),
-            petsc_options_prefix=petsc_options_prefix,
-            bcs=bcs,
-            u=u,
-            P=P,
-            kind=kind,
-            petsc_options=petsc_options,
-            entity_maps=entity_maps,
-            **options,
-        )
-        if petsc_options == {} and "ksp_type" not in PETSc.Options(petsc_options_prefix):
-            # That is PETSc's default, not the user's choice.
-            self.solver.setType(PETSc.KSP.Type.PREONLY)
-        if self._system is not None:
-            self._replace_matrix(self._A, self._system.unassembled)
-            self._forget_stand_ins()
-        attach(self)
+        with without_stale_tolerances(petsc_options_prefix, petsc_options):
+            super().__init__(
+                *self._choose_assembly((a, L), options, plain, dolfinx.fem.petsc.LinearProblem),
+                petsc_options_prefix=petsc_options_prefix,
+                bcs=bcs,
+                u=u,
+                P=P,
+                kind=kind,
+                petsc_options=petsc_options,
+                entity_maps=entity_maps,
+                **options,
+            )
+            if petsc_options == {} and "ksp_type" not in PETSc.Options(petsc_options_prefix):
+                # That is PETSc's default, not the user's choice.
+                self.solver.setType(PETSc.KSP.Type.PREONLY)
+            if self._system is not None:
+                self._replace_matrix(self._A, self._system.unassembled)
+                self._forget_stand_ins()
+            attach(self)
 
     @functools.cached_property
     def _a(self) -> fem.Form:

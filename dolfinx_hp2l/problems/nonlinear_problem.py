@@ -13,6 +13,7 @@ from dolfinx_hp2l.assembly.uniform_assembly import Conditions, UniformSystem
 from dolfinx_hp2l.problems.attach import attach, guarded_solve
 from dolfinx_hp2l.problems.inexact_newton import StepTolerance
 from dolfinx_hp2l.problems.own_assembly import Forms, Kind, OwnAssembly, takes_elements
+from dolfinx_hp2l.problems.taking_over import without_stale_tolerances
 
 # These only solve with the Jacobian and multiply by it.
 _PLAIN_NEWTON = ("newtonls", "ksponly")
@@ -79,31 +80,32 @@ class NonlinearProblem(OwnAssembly, dolfinx.fem.petsc.NonlinearProblem):
     ) -> None:
         options = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
         plain = P is None and kind is None and not entity_maps and isinstance(u, fem.Function)
-        chosen = {*(petsc_options or ()), *PETSc.Options(petsc_options_prefix).getAll()}
-        plain = plain and not chosen & _DIFFERENCES
-        forms = (fem.forms.derivative_block(F, u) if J is None else J, F)
-        J, F = self._choose_assembly(forms, options, plain, dolfinx.fem.petsc.NonlinearProblem)
-        self.bcs = [] if bcs is None else bcs
-        super().__init__(
-            F,
-            u,
-            petsc_options_prefix=petsc_options_prefix,
-            bcs=self.bcs,
-            J=J,
-            P=P,
-            kind=kind,
-            petsc_options=petsc_options,
-            entity_maps=entity_maps,
-            **options,
-        )
-        if self._system is not None:
-            self._tolerance = None if "ksp_rtol" in chosen else StepTolerance()
-            callbacks = _Callbacks(self._system, u, self.bcs, self._tolerance)
-            self.solver.setFunction(callbacks.residual, self.b)
-            self.solver.setJacobian(callbacks.jacobian, None)
-            self._replace_matrix(self._A, self._system.unassembled)
-            self._forget_stand_ins()
-        attach(self)
+        with without_stale_tolerances(petsc_options_prefix, petsc_options):
+            chosen = {*(petsc_options or ()), *PETSc.Options(petsc_options_prefix).getAll()}
+            plain = plain and not chosen & _DIFFERENCES
+            forms = (fem.forms.derivative_block(F, u) if J is None else J, F)
+            J, F = self._choose_assembly(forms, options, plain, dolfinx.fem.petsc.NonlinearProblem)
+            self.bcs = [] if bcs is None else bcs
+            super().__init__(
+                F,
+                u,
+                petsc_options_prefix=petsc_options_prefix,
+                bcs=self.bcs,
+                J=J,
+                P=P,
+                kind=kind,
+                petsc_options=petsc_options,
+                entity_maps=entity_maps,
+                **options,
+            )
+            if self._system is not None:
+                self._tolerance = None if "ksp_rtol" in chosen else StepTolerance()
+                callbacks = _Callbacks(self._system, u, self.bcs, self._tolerance)
+                self.solver.setFunction(callbacks.residual, self.b)
+                self.solver.setJacobian(callbacks.jacobian, None)
+                self._replace_matrix(self._A, self._system.unassembled)
+                self._forget_stand_ins()
+            attach(self)
         # A lagged preconditioner's factors cannot stand for the present Jacobian in products.
         self._assemble_if_needed("snes_lag_preconditioner" in chosen)
 

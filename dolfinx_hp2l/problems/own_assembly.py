@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import ufl
 from dolfinx import fem
@@ -9,8 +10,9 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.assembly.form_kernels import CompileOptions
 from dolfinx_hp2l.assembly.uniform_assembly import UniformSystem
+from dolfinx_hp2l.preconditioners.pc import context_of
 
-Forms = ufl.BaseForm | fem.Form | Sequence["Forms"] | None
+Forms: TypeAlias = ufl.BaseForm | fem.Form | Sequence["Forms"] | None
 Kind = str | Sequence[Sequence[str]] | None
 
 
@@ -21,9 +23,8 @@ def without_integrals(form: ufl.BaseForm) -> ufl.ZeroBaseForm:
 
 def takes_elements(ksp: PETSc.KSP) -> bool:
     """Whether the next solve can do without an assembled matrix."""
-    pc = ksp.getPC()
-    context = pc.getPythonContext() if pc.getType() == PETSc.PC.Type.PYTHON else None
-    return hasattr(context, "takes_elements") and context.takes_elements(pc)
+    context = context_of(ksp.getPC())
+    return context is not None and context.takes_elements(ksp.getPC())
 
 
 class OwnAssembly:
@@ -46,7 +47,8 @@ class OwnAssembly:
         self, forms: tuple[Forms, Forms], options: CompileOptions, plain: bool, base: type
     ) -> tuple[Forms, Forms]:
         """The forms to give to the constructor of `base`."""
-        self.ufl_forms, self._options, self._compiled = forms, options, {}
+        self.ufl_forms, self._options = forms, options
+        self._compiled: dict[int, fem.Form] = {}
         inherited = all(getattr(type(self), n) is getattr(base, n) for n in ("A", *self._FORMS))
         self._system = UniformSystem.of(*forms, options) if plain and inherited else None
         if self._system is None:

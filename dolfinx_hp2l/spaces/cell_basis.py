@@ -6,7 +6,6 @@ others unused. `expand` turns slots into the values at the nodes of degree p.
 """
 
 from functools import cache
-from typing import Any
 
 import basix
 import numpy as np
@@ -29,7 +28,7 @@ def _entity_expansion(cell: basix.CellType, p: int, q: int, entity: int) -> NDAr
 
 
 def expand(
-    cell: basix.CellType, degree: int, entity_degrees: NDArray[np.int32], slots: NDArray[Any]
+    cell: basix.CellType, degree: int, entity_degrees: NDArray[np.int32], slots: NDArray[np.inexact]
 ) -> None:
     """Overwrite slots with nodal values.
 
