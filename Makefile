@@ -7,7 +7,7 @@ WITH := "$(CURDIR)/.ci/environment"
 RANKS ?= 1 2 3 4
 ARGS ?=
 
-.PHONY: demo test bench lint docs docker
+.PHONY: demo test bench lint docs gallery docker
 
 demo:
 	@mkdir -p output
@@ -24,6 +24,9 @@ lint:
 
 docs:
 	@$(WITH) docs mkdocs build --strict
+
+gallery:
+	@$(WITH) demos python docs/images/draw.py $(ARGS)
 
 docker:
 	docker/check.sh $(ARGS)

@@ -22,6 +22,8 @@ nav:
       - Hierarchical bases: hierarchical-basis.md
       - Variable degree: variable-degree.md
       - Adaptivity: adaptivity.md
+  - Demos:
+      - Gallery: gallery.md
   - Look up:
       - What is supported: supported.md
       - Troubleshooting: troubleshooting.md
@@ -31,6 +33,11 @@ nav:
       - The papers' tables: paper-tables.md
       - The mathematics: mathematics.md
       - Architecture: architecture.md
+
+hooks: [docs/gallery.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 
 validation:
   omitted_files: warn

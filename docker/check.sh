@@ -13,7 +13,9 @@ base=localhost/dolfinx-hp2l-base:conda
 output=$(realpath -m "${OUTPUT:-output/docker}")
 
 fail() { echo "docker/check.sh: $*" >&2; exit 1; }
-buildah() { command buildah --storage-driver vfs "$@"; }
+# Without overlays, each layer is a copy of the whole image.
+driver=$(command buildah --storage-driver overlay images >/dev/null 2>&1 && echo overlay || echo vfs)
+buildah() { command buildah --storage-driver "$driver" "$@"; }
 pip_setting() {
     local variable=PIP_${1^^}
     variable=${variable//-/_}

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from dolfinx_hp2l.preconditioners.options import scoped_options
 from hp_cases import COMM
 
 TOP = Path(__file__).parents[1]
@@ -44,12 +45,29 @@ def test_six_equations():
     assert all(result["auto"] < result["bank"] for result in results.values())
 
 
-@pytest.mark.ranks(2)
-def test_elasticity_gmsh():
+def skip_without_gmsh():
     try:
         import gmsh  # noqa: F401
     except (ImportError, OSError) as error:
         pytest.skip(f"Gmsh does not load: {error}")
+
+
+@pytest.mark.parametrize(
+    "method", [pytest.param("auto", marks=pytest.mark.ranks(2)), pytest.param("star")]
+)
+def test_flow_past_cylinder(method):
+    skip_without_gmsh()
+    with scoped_options("flow_", {"pc_hp2l_method": method}):
+        results = run_demo("flow_past_cylinder")
+    # Nabh's values for the benchmark DFG 2D-1.
+    assert results["drag"] == pytest.approx(5.57953523384, rel=2e-4)
+    assert results["lift"] == pytest.approx(0.010618948146, rel=5e-3)
+    assert results["iterations"] <= 3 if method == "auto" else 10 < results["iterations"] <= 80
+
+
+@pytest.mark.ranks(2)
+def test_elasticity_gmsh():
+    skip_without_gmsh()
     results = run_demo("elasticity_gmsh")
     assert results["deflection"] == pytest.approx(results["beam theory"], rel=0.02)
     assert results["iterations"] <= 60
@@ -67,3 +85,8 @@ def test_helmholtz_complex():
     assert results["error"] < 1e-5
     assert results["focus"] == pytest.approx([0.7, 0.5], abs=0.05)
     assert results["iterations"] <= 40
+
+
+def test_the_gallery_has_a_picture_of_every_demo():
+    pictures = {picture.stem for picture in TOP.glob("docs/images/demos/*.png")}
+    assert pictures == {demo.stem for demo in TOP.glob("demos/*.py")}

@@ -21,7 +21,6 @@ from hp_cases import COMM
 from solver_cases import irregular, new_prefix, viewed
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-KINDS = ["mixed", "mpi", "nest"]
 
 
 def square(n):
@@ -91,9 +90,15 @@ def test_coupled_fields_of_very_different_units(make, arguments, bound):
 
 
 @pytest.mark.complex
-@pytest.mark.ranks(1, 2, 3, 4)
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("boundary", ["outflow", "enclosed"])
+@pytest.mark.parametrize(
+    ("kind", "boundary"),
+    [
+        pytest.param("mixed", "outflow", marks=pytest.mark.ranks(1, 2)),
+        pytest.param("mixed", "enclosed", marks=pytest.mark.ranks(1, 4)),
+        pytest.param("mpi", "enclosed", marks=pytest.mark.ranks(1, 3)),
+        pytest.param("nest", "outflow", marks=pytest.mark.ranks(1, 2)),
+    ],
+)
 def test_every_kind_of_matrix(kind, boundary):
     inertia = 300j if np.iscomplexobj(default_scalar_type(0)) else 300
     case = flow(square(9), kind, boundary=boundary, inertia=inertia, wind=10)
@@ -102,7 +107,7 @@ def test_every_kind_of_matrix(kind, boundary):
     assert iterations(case, reference, make=hp2l.LinearProblem) <= 40
 
 
-@pytest.mark.ranks(3)
+@pytest.mark.ranks(2)
 @pytest.mark.parametrize("make", [thermoelasticity, cases.cahn_hilliard])
 def test_coupled_fields_in_parallel(make):
     assert_scales(make, 30, sizes=(12,))

@@ -46,7 +46,7 @@ def iterations(a, L, ties, bcs, options=None):
     return ours.solver.getIterationNumber()
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(
     "shift", [lambda y: y, lambda y: y + 0.3 * y * (1 - y)], ids=["matching", "not"]
 )

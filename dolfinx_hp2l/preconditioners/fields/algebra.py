@@ -48,38 +48,24 @@ class Owner(ExitStack):
         return self
 
 
-def through(matrix: PETSc.Mat, method: Callable[[PETSc.Vec, PETSc.Vec], object]) -> Action:
-    """A method that maps one vector of a square matrix to another, as a function."""
-    sizes = matrix.getSizes()[0]
-    return _on_arrays(matrix.comm, sizes, sizes, method)
+def through(
+    matrix: PETSc.Mat, method: Callable[[PETSc.Vec, PETSc.Vec], object], transposed: bool = False
+) -> Action:
+    """A method that maps vectors as the matrix or its transpose does, as a function."""
+
+    def action(x: Values) -> Values:
+        with Owner() as owner:
+            source, target = map(owner.own, matrix.createVecs()[:: -1 if transposed else 1])
+            assign(source, x)
+            method(source, target)
+            return target.array_r.copy()
+
+    return action
 
 
 def product(matrix: PETSc.Mat, transposed: bool = False) -> Action:
     """The product with a matrix."""
-    rows, columns = matrix.getSizes()
-    if transposed:
-        return _on_arrays(matrix.comm, rows, columns, matrix.multTranspose)
-    return _on_arrays(matrix.comm, columns, rows, matrix.mult)
-
-
-def _on_arrays(
-    comm: PETSc.Comm,
-    given: tuple[int, int],
-    returned: tuple[int, int],
-    method: Callable[[PETSc.Vec, PETSc.Vec], object],
-) -> Action:
-    def action(x: Values) -> Values:
-        y = np.empty(returned[0], dtype=PETSc.ScalarType)
-        source = PETSc.Vec().createWithArray(np.array(x, y.dtype), given, comm=comm)
-        target = PETSc.Vec().createWithArray(y, returned, comm=comm)
-        try:
-            method(source, target)
-        finally:
-            source.destroy()
-            target.destroy()
-        return y
-
-    return action
+    return through(matrix, matrix.multTranspose if transposed else matrix.mult, transposed)
 
 
 def assign(vector: PETSc.Vec, values: Values) -> None:
