@@ -19,6 +19,7 @@ nav:
   - Solve:
       - Choosing a method: choosing-a-method.md
       - Options: options.md
+      - Fast assembly: assembly.md
       - Hierarchical bases: hierarchical-basis.md
       - Variable degree: variable-degree.md
       - Adaptivity: adaptivity.md

@@ -192,21 +192,13 @@ class QuadratureKernel:
 def _rule_of(integral: ufl.Integral, cell: basix.CellType) -> Callable[[int | None], Rule]:
     """FFCx's rule for an integral, by facet."""
     metadata = integral.metadata()
-    scheme, degree = (
-        metadata.get("quadrature_rule", "default"),
-        metadata.get("quadrature_degree", -1),
-    )
-    own = [
-        e.custom_quadrature()
-        for e in algorithms.extract_elements(integral)
-        if e.has_custom_quadrature
-    ]
-    if (
-        own
-        and integral.integral_type() == "cell"
-        and all(np.array_equal(own[0][0], each[0]) for each in own)
-    ):
-        return lambda _: Rule(*own[0])
+    scheme = metadata.get("quadrature_rule", "default")
+    degree = metadata.get("quadrature_degree", -1)
+    elements = algorithms.extract_elements(integral)
+    own = [Rule(*each.custom_quadrature()) for each in elements if each.has_custom_quadrature]
+    agree = all(np.array_equal(own[0].points, each.points) for each in own)
+    if own and agree and integral.integral_type() == "cell":
+        return lambda _: own[0]
     if own or scheme in ("custom", "vertex"):
         raise NotPointwise
     if degree < 0:
