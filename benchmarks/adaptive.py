@@ -1,12 +1,13 @@
-"""Dofs and time to each true error, for hp-adaptivity with its defaults and h-adaptivity at p = 2.
+"""Dofs to each true error, for hp-adaptivity with its defaults and h-adaptivity at degree 2.
 
     python benchmarks/adaptive.py [--problems corner peak ...] [--strategies hp h] [--estimators]
 
-The error is relative, in the H1 seminorm. Dofs and seconds are those of the first step that has it.
-Each run is made twice, so that the times leave out compilation, unless --once is given.
+The error is relative, in the H1 seminorm. The dofs are those of the first step that has it, in a
+loop without a tolerance. The last columns are from `adapt` with the row's last error as `rtol`.
 """
 
 import argparse
+import time
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -23,8 +24,6 @@ class Row(NamedTuple):
     dofs: int
     error: float
     effectivity: float
-    iterations: int
-    seconds: float
 
 
 def say(*cells):
@@ -45,11 +44,7 @@ def run(problem, max_dofs, **options):
         problem.mesh(COMM), problem.define, 0, max_dofs, verbose=False, **options
     ):
         (relative, absolute), record = problem.errors(step.u), step.history[-1]
-        rows.append(
-            Row(
-                record.dofs, relative, record.estimate / absolute, record.iterations, record.seconds
-            )
-        )
+        rows.append(Row(record.dofs, relative, record.estimate / absolute))
         if relative <= problem.rtol:
             break
     return rows
@@ -59,37 +54,35 @@ def cost(rows, error, problem):
     if error < problem.rtol:
         return ""
     reached = next((row for row in rows if row.error <= error), None)
-    return f"{reached.dofs:,} ({reached.seconds:.1f} s)" if reached else f"over {rows[-1].dofs:,}"
+    return f"{reached.dofs:,}" if reached else f"over {rows[-1].dofs:,}"
 
 
 def span(values):
     return f"{min(values):.2f} to {max(values):.2f}"
 
 
-def compare_strategies(names, strategies, max_dofs, once):
-    header(
-        "problem",
-        "method",
-        *(f"{error:.0e}" for error in ERRORS),
-        "estimate / error",
-        "most iterations",
-    )
+def whole_call(problem, max_dofs):
+    """The dofs, seconds and true error over `rtol`, in the norm of the estimate."""
+    start = time.process_time()
+    result = hp2l.adapt(problem.mesh(COMM), problem.define, problem.rtol, max_dofs, verbose=False)
+    seconds = time.process_time() - start
+    honesty = problem.errors(result.u)[1] / result.estimate.norm / problem.rtol
+    return f"{result.space.num_dofs:,}", f"{seconds:.1f}", f"{honesty:.2f}"
+
+
+def compare_strategies(names, strategies, max_dofs):
+    errors = (f"{error:.0e}" for error in ERRORS)
+    header("problem", "method", *errors, "estimate / error", "dofs", "seconds", "error / rtol")
     for name in names:
         problem = PROBLEMS[name]
         for strategy in strategies:
-            for _ in range(1 if once or strategy == "h" else 2):
-                rows = run(problem, max_dofs, strategy=strategy)
+            rows = run(problem, max_dofs, strategy=strategy)
             costs = [cost(rows, error, problem) for error in ERRORS]
-            effectivities = span([row.effectivity for row in rows[3:]])
-            say(name, strategy, *costs, effectivities, str(max(row.iterations for row in rows)))
+            call = whole_call(problem, max_dofs) if strategy == "hp" else [""] * 3
+            say(name, strategy, *costs, span([row.effectivity for row in rows[3:]]), *call)
         if problem.hermes:
-            say(
-                name,
-                "Hermes",
-                *(f"{problem.hermes[e]:,}" if e in problem.hermes else "" for e in ERRORS),
-                "",
-                "",
-            )
+            costs = [f"{problem.hermes[e]:,}" if e in problem.hermes else "" for e in ERRORS]
+            say(name, "Hermes", *costs, *[""] * 4)
 
 
 def effectivities(problem, max_dofs):
@@ -115,14 +108,13 @@ def compare_estimators(names, max_dofs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--strategies", nargs="+", choices=["hp", "h"], default=["hp", "h"])
-    parser.add_argument("--max-dofs", type=int, default=50_000)
-    parser.add_argument("--once", action="store_true", help="count compilation in the times")
+    parser.add_argument("--strategies", nargs="+", choices=["hp", "h"], default=["hp"])
+    parser.add_argument("--max-dofs", type=int, default=20_000)
     parser.add_argument("--estimators", action="store_true", help="compare the estimators instead")
     arguments = parser.parse_args()
     if arguments.estimators:
         compare_estimators(arguments.problems, arguments.max_dofs)
     else:
         compare_strategies(
-            arguments.problems, arguments.strategies, arguments.max_dofs, arguments.once
+            arguments.problems, arguments.strategies, arguments.max_dofs
         )
