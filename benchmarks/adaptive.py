@@ -115,6 +115,4 @@ if __name__ == "__main__":
     if arguments.estimators:
         compare_estimators(arguments.problems, arguments.max_dofs)
     else:
-        compare_strategies(
-            arguments.problems, arguments.strategies, arguments.max_dofs
-        )
+        compare_strategies(arguments.problems, arguments.strategies, arguments.max_dofs)

@@ -229,3 +229,43 @@ PROBLEMS = {
         fichera_corner, 1e-3, {}, lambda x, m: (x[0] ** 2 + x[1] ** 2 + x[2] ** 2) ** 0.25
     ),
 }
+
+# The integral of u, where -lap u = 1 on the L and u = 0 on its boundary.
+L_TORSION = 0.2140758026867
+
+
+def convection(V, tags):
+    """-0.01 lap u + (1, 0.5) . grad u = 1 with u = 0 on the boundary, which has two layers."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = 0.01 * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u.dx(0) + 0.5 * u.dx(1), v)
+    walls = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
+    return a * ufl.dx, ufl.conj(v) * ufl.dx, [fem.dirichletbc(fem.Function(V), walls)]
+
+
+def patch_mean(u, tags):
+    """The mean over the square from 0.25 to 0.5, which is upstream of those layers."""
+    weight = fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0)))
+    weight.interpolate(lambda x: 16.0 * (np.abs(x[:2] - 0.375) < 0.125).all(axis=0))
+    return weight * u * ufl.dx
+
+
+def checkerboard(V, tags):
+    """The conductivity tags["k"] on a unit cube or square, with u = x on its ends in x."""
+    u, v, dim = ufl.TrialFunction(V), ufl.TestFunction(V), V.mesh.topology.dim - 1
+    ends = mesh.locate_entities_boundary(V.mesh, dim, lambda x: np.abs(x[0]) == 0.5)
+    g = fem.Function(V)
+    g.interpolate(lambda x: x[0])
+    a = tags["k"] * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    return (
+        a,
+        ufl.ZeroBaseForm((v,)),
+        [fem.dirichletbc(g, fem.locate_dofs_topological(V, dim, ends))],
+    )
+
+
+def checkered(domain, contrast):
+    """Centre a unit mesh on the origin, and give k. The energy is sqrt(contrast), by Keller."""
+    domain.geometry.x[:, :2] -= 0.5
+    k = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    k.interpolate(lambda x: np.where(x[0] * x[1] > 0, contrast, 1))
+    return {"k": k}

@@ -10,7 +10,8 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_hp2l as hp2l
-from dolfinx_hp2l.adaptivity.estimators import enrichment
+from adaptive_problems import checkerboard, checkered
+from dolfinx_hp2l.adaptivity.estimators import element_cache, enrichment
 from hp_cases import (
     DIRECT,
     boundary_dofs,
@@ -111,7 +112,8 @@ def cellwise(f):
 )
 def test_data_that_no_degree_resolves_get_a_warning(coefficient, message):
     with pytest.warns(RuntimeWarning, match=message):
-        adapt(box("interval", 2), with_coefficient(coefficient))
+        result = adapt(box("interval", 2), with_coefficient(coefficient))
+    assert (result.converged, result.reason) == (False, "data")
 
 
 @pytest.mark.parametrize(
@@ -142,3 +144,38 @@ def test_a_jump_between_cells_gets_none(coefficient):
         warnings.simplefilter("error", RuntimeWarning)
         result = adapt(box("interval", 2), with_coefficient(coefficient))
     assert nodal_error(result.u, lambda x: np.minimum(10 * x[0], 4.5 + x[0]) / 5.5) < 1e-9
+
+
+@pytest.mark.parametrize(("contrast", "rtol"), [(10, 1e-2), (1e3, 0.3)])
+def test_the_error_that_no_degree_removes_at_a_checkerboard_counts(contrast, rtol):
+    domain = box("triangle", 2)
+    result = adapt(domain, checkerboard, rtol, tags=checkered(domain, contrast))
+    true = np.sqrt(result.estimate.norm**2 - np.sqrt(contrast))
+    assert result.converged and result.estimate.total == pytest.approx(true, rel=0.1)
+
+
+def test_and_so_it_does_along_an_edge():
+    domain = box("tetrahedron", 2)
+    problem = hp2l.HpProblem(hp2l.HpSpace(domain, 2), checkerboard, tags=checkered(domain, 1e3))
+    problem.solve()
+    estimate = hp2l.estimate(problem)
+    assert 0.8 < estimate.total / np.sqrt(estimate.norm**2 - np.sqrt(1e3)) < 2
+
+
+def test_the_steps_calibrate_the_estimate_at_a_singular_load():
+    def define(V, tags):
+        a, _, bcs = with_coefficient(lambda V: 1)(V, tags)
+        x, dx = ufl.SpatialCoordinate(V.mesh), ufl.dx(degree=2 * V.ufl_element().degree + 2)
+        return a, ufl.inner(0.24 * x[0] ** -1.4, ufl.TestFunction(V)) * dx, bcs
+
+    result = adapt(box("interval", 2), define, 0.1)
+    true = gradient_error(result.u, lambda x: [0.6 * x[0] ** -0.4], 400)
+    assert result.converged and 0.75 < result.estimate.total / true < 1.5
+
+
+def test_element_matrices_that_are_not_kept_are_made_again(monkeypatch):
+    problem = hp2l.HpProblem(hp2l.HpSpace(box("triangle", 2), 2), penalised(1e8))
+    problem.solve()
+    kept = hp2l.estimate(problem)
+    monkeypatch.setattr(element_cache, "_KEPT_BYTES", 0)
+    assert hp2l.estimate(problem).cells == pytest.approx(kept.cells, rel=1e-10)

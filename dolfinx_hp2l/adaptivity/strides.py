@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from dolfinx_hp2l.adaptivity.choice import choose
+from dolfinx_hp2l.adaptivity.estimation import Details
 from dolfinx_hp2l.adaptivity.history import Step
 from dolfinx_hp2l.adaptivity.marking import gains
 from dolfinx_hp2l.adaptivity.refinement import Plan, Refinement, can_split, refine
@@ -26,6 +27,8 @@ _ORDINARY, _LONG = 0.3, 1.2e-3
 _AIM = 0.7
 # The dofs grow, so the threshold must fall by this power of the factor on the squared error.
 _POWER = 1.13
+# So many dofs are few, and such an accuracy is soon reached.
+_FEW_DOFS, _LOOSE = 1000, 3e-5
 # A decay faster than this is trusted for up to so many degrees at once.
 _CLEAR_DECAY, _MOST_DEGREES = 0.45, 3
 # A layer is a third as wide as the last, and at most so many are added at once.
@@ -78,6 +81,17 @@ def _graded(
     return chain
 
 
+def _lowering(step: Step, details: Details, wanted: float) -> float:
+    """The factor on an ordinary step's threshold, if the squared error is to fall by `wanted`."""
+    # Ordinary steps come nearer to the fewest dofs, so they stay where a few cheap ones will do.
+    if step.space.num_dofs < _FEW_DOFS and wanted * details.accuracy**2 > _LOOSE**2:
+        return 1.0
+    # The short step comes first, while steps are cheap.
+    wanted /= _LONG ** max(np.floor(np.log(wanted / _ORDINARY**2) / np.log(_LONG)), 0)
+    # Until the solution has a correct digit or two, its errors say little about those to come.
+    return min(max(wanted, details.accuracy**2) / _ORDINARY, 1) ** _POWER
+
+
 def long_step(
     step: Step, marked: NDArray[np.bool_], remaining: float, strategy: str, max_degree: int | None
 ) -> list[Refinement]:
@@ -91,36 +105,32 @@ def long_step(
         max_degree: As for `choose`.
     """
     estimate, mesh, degrees = step.estimate, step.space.mesh, step.space.degrees
-    details, priorities = estimate.details, gains(estimate)
-    if details is None or remaining == 0:
-        return []
+    details, priorities, comm = estimate.details, gains(estimate), step.space.mesh.comm
     # A goal's error is a product of two errors already.
     wanted = _AIM * (remaining**2 if estimate.goal is None else remaining)
-    if wanted >= _ORDINARY and not on_any_rank(mesh.comm, (details.exponents < _STRONG).any()):
+    if details is None or wanted == 0:
         return []
-    # The short step comes first, while steps are cheap.
-    wanted /= _LONG ** max(np.floor(np.log(wanted / _ORDINARY**2) / np.log(_LONG)), 0)
-    # Until the solution has a correct digit or two, its errors say little about those to come.
-    ahead = min(max(wanted, details.accuracy**2) / _ORDINARY, 1) ** _POWER
-    threshold = ahead * mesh.comm.allreduce(priorities[marked].min(initial=np.inf), MPI.MIN)
-    if not 0 < threshold < np.inf:
+    lowering = _lowering(step, details, wanted)
+    threshold = lowering * comm.allreduce(priorities[marked].min(initial=np.inf), MPI.MIN)
+    strong = on_any_rank(comm, (details.exponents < _STRONG).any())
+    if not (0 < threshold < np.inf and (lowering < 1 or strong)):
         return []
     # The margin keeps round-off from breaking a symmetry.
     excess, top = priorities / threshold * (1 + 1e-3), max_degree or degree_limit(mesh)
     plan, decay = choose(estimate, excess >= 1, strategy, max_degree), details.expansion.decay
-    clear = (plan.degrees > degrees) & (decay < _CLEAR_DECAY)
-    raised = np.minimum(degrees + _repeats(excess, decay**2, _MOST_DEGREES), top)
-    plan = plan._replace(degrees=np.where(clear, raised, plan.degrees))
     singular = np.broadcast_to(plan.singular, cell_corners(mesh).shape[:2])
-    changed = np.any(plan.split) or singular.any() or (plan.degrees > degrees).any()
-    if not on_any_rank(mesh.comm, changed):
+    cut, raised = singular.any(axis=1) | plan.split, np.greater(plan.degrees, degrees)
+    # A cut cannot be undone, and may look needless once the neighbours are better. So a step is
+    # long only if it cuts no cells but those at ridges that are known to be singular.
+    doubtful = lowering < 1 and (cut & (details.exponents == 1)).any()
+    if on_any_rank(comm, doubtful) or not on_any_rank(comm, (cut | raised).any()):
         return []
+    higher = np.minimum(degrees + _repeats(excess, decay**2, _MOST_DEGREES), top)
+    clear = raised & (decay < _CLEAR_DECAY) & (lowering < 1)
+    plan = plan._replace(degrees=np.where(clear, higher, plan.degrees))
+    excess = np.maximum(excess * (lowering < 1), min(1 / wanted, 2))
+    layers = _repeats(excess, _SHRINKING ** (-2 * details.exponents), _MOST_LAYERS)
     # In 3D the exponents are those of edges, and one layer at a vertex gains much more.
-    leaves = _SHRINKING ** (-2 * details.exponents)
-    layers = _repeats(
-        np.maximum(excess, min(1 / wanted, 2)),
-        leaves,
-        _MOST_LAYERS if mesh.topology.dim == 2 else 1,
-    )
+    layers[(details.exponents == 1) | (mesh.topology.dim != 2)] = 1
     layers = around_vertices(mesh, layers[:, None] * singular, MPI.MAX)
     return _graded(step, plan, layers, details.exponents, top)

@@ -13,8 +13,8 @@ from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
 from dolfinx_hp2l.preconditioners.options import scoped_options
 from dolfinx_hp2l.problems.adaptable import PetscOptions
-from dolfinx_hp2l.problems.attach import own_solve
 from dolfinx_hp2l.problems.solving import raise_at_iteration_limit, solve_or_explain
+from dolfinx_hp2l.problems.taking_over import own_solve
 from dolfinx_hp2l.spaces.hp_space import HpSpace
 
 RTOL = 1e-10
