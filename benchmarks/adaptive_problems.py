@@ -41,6 +41,12 @@ def l_shape(comm):
     return from_arrays(comm, "triangle", [(0, i, i + 1) for i in range(1, 7)], points)
 
 
+def slit(comm):
+    """The square (-1, 1)^2, cut from its centre to (1, 0)."""
+    points = [(0, 0), (1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0)]
+    return from_arrays(comm, "triangle", [(0, i, i + 1) for i in range(1, 9)], points)
+
+
 def unit_square(comm):
     return mesh.create_unit_square(comm, 2, 2)
 
@@ -232,6 +238,14 @@ PROBLEMS = {
 
 # The integral of u, where -lap u = 1 on the L and u = 0 on its boundary.
 L_TORSION = 0.2140758026867
+
+
+def torsion(V, tags):
+    """-lap u = 1 with u = 0 on the boundary."""
+    u, v, dim = ufl.TrialFunction(V), ufl.TestFunction(V), V.mesh.topology.dim - 1
+    walls = fem.locate_dofs_topological(V, dim, mesh.exterior_facet_indices(V.mesh.topology))
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    return a, ufl.conj(v) * ufl.dx, [fem.dirichletbc(fem.Function(V), walls)]
 
 
 def convection(V, tags):

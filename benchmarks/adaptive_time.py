@@ -14,22 +14,13 @@ import time
 from pathlib import Path
 
 import numpy as np
-import ufl
-from dolfinx import default_scalar_type, fem, mesh
 
 import dolfinx_hp2l as hp2l
 from adaptive import COMM, header, say
-from adaptive_problems import PROBLEMS
+from adaptive_problems import PROBLEMS, torsion
 
 # The squared energy norms of the solutions. The second was computed with NGSolve.
 CORNER_ENERGY, FICHERA_ENERGY = 1.836226661875, 0.39797
-
-
-def torsion(V, tags):
-    u, v, dim = ufl.TrialFunction(V), ufl.TestFunction(V), V.mesh.topology.dim - 1
-    walls = fem.locate_dofs_topological(V, dim, mesh.exterior_facet_indices(V.mesh.topology))
-    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return a, ufl.conj(v) * ufl.dx, [fem.dirichletbc(default_scalar_type(0), walls, V)]
 
 
 def ours(name, define, rtol):

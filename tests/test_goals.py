@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import dolfinx_hp2l as hp2l
 from adaptive_problems import L_TORSION, PROBLEMS, convection, patch_mean
@@ -79,13 +79,18 @@ def test_goal_on_facets(kind):
         integrand = {"linear": u, "conjugate": ufl.conj(u), "square": ufl.inner(u, u)}[kind]
         return integrand * ufl.dS(3, subdomain_data=tags["facets"])
 
-    domain = box("triangle", 2)
+    domain = box("triangle", 4)
     define = poisson(lambda x: PHASE * sine(x), lambda x: 13 * PHASE * sine(x))
     line = PHASE * np.sin(1.9)
     exact = {"linear": line, "conjugate": np.conj(line)}.get(kind, 0) * np.sin(2) / 2
     exact = exact or abs(line) ** 2 * (0.5 + np.sin(4) / 8)
-    steps = adaptive_steps(domain, define, 1e-5, tags=marked(domain), goal=goal, max_degree=5)
-    assert_honest(list(steps)[-1:], exact, 1e-5)
+    problem = hp2l.HpProblem(hp2l.HpSpace(domain, 1), define, tags=marked(domain))
+    problem.solve()
+    estimate = hp2l.estimate(problem, goal=goal)
+    assert estimate.total == pytest.approx(abs(estimate.goal - exact), rel=0.05)
+    # The adjoint solution has its kink on the line, so the far cells count for less.
+    middle = np.abs(mesh.compute_midpoints(domain, 2, np.arange(32, dtype=np.int32))[:, 0] - 0.5)
+    assert estimate.cells[middle < 0.25].mean() > estimate.cells[middle > 0.25].mean()
 
 
 def test_goal_in_3d():

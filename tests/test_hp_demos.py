@@ -26,3 +26,14 @@ def test_custom_adaptive_loop():
     # Its sides are isothermal; a uniform flow through one of them meets a little more resistance.
     assert resistance < results["resistance"] < 1.02 * resistance
     assert results["resistances"][0] < results["resistance"]
+
+
+def test_eigenvalues_l_shape():
+    pytest.importorskip("slepc4py")
+    errors = run_demo("eigenvalues_l_shape")["errors"]
+    assert errors.min() > 0 and errors.max() < 20 * 2e-2**2
+
+
+def test_goal_oriented():
+    # The value is that of the full-size run, which agrees with one in the energy norm.
+    assert run_demo("goal_oriented")["mean"] == pytest.approx(0.3661133293, rel=2e-3)

@@ -11,12 +11,12 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_hp2l as hp2l
+from adaptive_problems import slit
 from hp_cases import (
     COMM,
     boundary_dofs,
     box,
     constant,
-    from_arrays,
     integral,
     l_shape,
     scattered_degrees,
@@ -39,14 +39,9 @@ def adapt(domain, define, rtol, count=1, target=None, **arguments):
     return hp2l.adapt(domain, define, rtol, problem=problem, verbose=False, **arguments)
 
 
-def slit():
-    points = [(0, 0), (1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0)]
-    return from_arrays("triangle", [(0, i, i + 1) for i in range(1, 9)], points)
-
-
 @pytest.mark.parametrize(("domain", "exact"), [(l_shape, 9.639723844021941), (slit, 8.3713297112)])
 def test_first_eigenvalue_of_a_domain_with_a_corner(domain, exact):
-    result = adapt(domain(), membrane, 2.5e-5)
+    result = adapt(domain(COMM), membrane, 2.5e-5)
     error = result.eigenvalues[0] - exact
     assert result.converged and result.space.num_dofs < 10_000
     assert 0 < error < 1e-8

@@ -117,7 +117,9 @@ class HpNonlinearProblem(HpSystem):
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
         self._linearise_at(self._with_boundary_values(x.array_r))
-        load = hp_assembly.assemble_vector(self.space, self._L)
+        # The line search backs off from a step at which F is not finite.
+        with np.errstate(invalid="ignore", over="ignore"):
+            load = hp_assembly.assemble_vector(self.space, self._L)
         F.array[:] = np.where(self.owned(self._fixed), 0, -load)
 
     def _jacobian(self, _: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:

@@ -26,6 +26,18 @@ from dolfinx_hp2l.spaces.hp_space import copy_values
 Goal = Callable[[fem.Function, dict[str, Tag]], ufl.Form]
 
 
+class _FromOneSide(MultiFunction):
+    """Restricts Functions on interior facets: UFL lets them go without, but not test functions."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def restricted(self, term: Expr) -> Expr:
+        return term
+
+    def coefficient(self, term: Expr) -> Expr:
+        return term("+")
+
+
 def _functional(goal: Goal, definition: Definition, u: fem.Function) -> ufl.Form:
     V = u.function_space
     form = checked_form("The goal", goal(u, dict(definition.tags)), 0, V)
@@ -67,6 +79,7 @@ class _FrozenConjugates(MultiFunction):
 def _derivative(form: ufl.Form, u: fem.Function) -> tuple[ufl.Form, bool]:
     """The derivative by u; or, with True, by its conjugate, if the form depends on that alone."""
     v = ufl.TestFunction(u.function_space)
+    form = map_integrands(partial(map_expr_dag, _FromOneSide()), form, ["interior_facet"])
     if SCALAR.kind == "c":
         frozen = _FrozenConjugates(u)
         holomorphic = map_integrands(partial(map_expr_dag, frozen), apply_algebra_lowering(form))
