@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.assembly.form_kernels import FormKernels
 from dolfinx_hp2l.assembly.subcell_kernels import SubcellKernels, can_subdivide
+from dolfinx_hp2l.compat.forms import is_on_mesh
 from dolfinx_hp2l.meshes.entities import cell_entities
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, lagrange
 from dolfinx_hp2l.meshes.tags import Tags
@@ -102,9 +103,7 @@ class CompiledDefinition(UniformDefinition):
             FormKernels.of_compiled(problem.L, self._V.mesh, (size,)),
         ]
         for form in self._compiled:
-            on_mesh = all(
-                f.function_space.mesh is self._V.mesh._cpp_object for f in form.coefficients
-            )
+            on_mesh = all(is_on_mesh(f, self._V.mesh) for f in form.coefficients)
             if form.between_cells or not on_mesh or not can_subdivide(form):
                 raise NotImplementedError(
                     "DOLFINx's LinearProblem keeps only compiled forms, from which no estimate "

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.assembly.form_kernels import SCALAR, FormKernels
+from dolfinx_hp2l.compat.forms import applies_to
 from dolfinx_hp2l.compat.meshes import belongs_to
 from dolfinx_hp2l.meshes.tags import Tag, Tags, checked_tags
 from dolfinx_hp2l.parallel.ghosts import combine
@@ -181,7 +182,7 @@ class Definition:
         bcs = [given] if isinstance(given, fem.DirichletBC) else list(given or [])
         if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
             raise TypeError("bcs must be a list of results of dolfinx.fem.dirichletbc.")
-        if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
+        if not all(applies_to(bc, V) for bc in bcs):
             raise ValueError(f"A condition in bcs is not on V or V.sub(i). {_USE_THE_ARGUMENTS}")
         return first, second, bcs
 
