@@ -20,6 +20,7 @@ nav:
       - Choosing a method: choosing-a-method.md
       - Options: options.md
       - Fast assembly: assembly.md
+      - Several fields: several-fields.md
       - Hierarchical bases: hierarchical-basis.md
       - Variable degree: variable-degree.md
       - Adaptivity: adaptivity.md

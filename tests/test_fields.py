@@ -125,6 +125,15 @@ def test_a_discontinuous_pressure():
     assert_scales(make, 35)
 
 
+def test_poroelasticity_with_no_drained_boundary():
+    def make(domain):
+        case = flow(domain)
+        p, q = case.spaces.trials[1], case.spaces.tests[1]
+        return case._replace(a=case.a - inner(grad(p), grad(q)) / 10 * ufl.dx)
+
+    assert_scales(make, 30)
+
+
 def test_a_long_channel_takes_no_more_iterations():
     domain = mesh.create_rectangle(COMM, [(0, 0), (30, 1)], (120, 4))
     assert iterations(flow(domain)) <= 35

@@ -112,17 +112,23 @@ class Survey:
         """What eliminating `other` adds to the diagonal of `field`, as a part of it."""
         return self._echo(field, other, self._back(field, self.diagonal))
 
+    def _on_constants(self, field: Field) -> float:
+        """The sum of the entries of a field's own block, against that of its diagonal."""
+        ones = self.constant(field)
+        total, diagonal = (dot(self.comm, ones, y) for y in (self.multiply(ones), self.diagonal))
+        return abs(total / diagonal) if diagonal else 1.0
+
     def _classify(self) -> None:
         self.multipliers = [f for f in self.fields if f.is_global]
         local = [f for f in self.fields if not f.is_global]
         full = [f for f in local if not on_any_rank(self.comm, not self.diagonal[f.rows].all())]
+        self.constraints = [f for f in local if f not in full]
         vectors = [f for f in full if f.components > 1]
-        self.constraints = [
-            f
-            for f in local
-            if f not in full
-            or (f not in vectors and any(self.strength(f, g).real > _SADDLE for g in vectors))
-        ]
+        for field in (f for f in full if f not in vectors):
+            added = max((self.strength(field, other).real for other in vectors), default=0)
+            # Beside a diffusion, as in poroelasticity, it shows only on smooth functions.
+            if added > _SADDLE * (1 if self.constraints else min(self._on_constants(field), 1)):
+                self.constraints.append(field)
         self.primal = [f for f in local if f not in self.constraints]
         for field in self.constraints:
             self._eliminate(field, self.primal)
