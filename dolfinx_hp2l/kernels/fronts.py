@@ -22,8 +22,9 @@ from dolfinx_hp2l.kernels.graph import (
     transpose,
 )
 
-# Nanoseconds for a front, for an entry of the factor, for one of an update, and for a flop.
-_FRONT, _FACTOR_ENTRY, _UPDATE_ENTRY, _FLOP = 2500.0, 6.0, 1.5, 0.03
+# Nanoseconds for a front, for an entry of the factor, for one of an update, and for a flop. Those
+# for the factor include some solves.
+_FRONT, _FACTOR_ENTRY, _UPDATE_ENTRY, _FLOP = 1500.0, 16.0, 1.5, 0.03
 
 
 class Fronts(NamedTuple):

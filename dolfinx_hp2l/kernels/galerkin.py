@@ -9,9 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_hp2l.kernels import graph
-from dolfinx_hp2l.kernels.compiled import kernel
+from dolfinx_hp2l.kernels.compiled import inlined, kernel
 from dolfinx_hp2l.kernels.graph import Indices
-from dolfinx_hp2l.kernels.matrix import LEAD, BlockMatrix, Values, add_outer_tile, row_base
+from dolfinx_hp2l.kernels.matrix import (
+    LEAD,
+    BlockMatrix,
+    Values,
+    add_outer_tile,
+    row_base,
+    subtract_outer_row,
+)
 from dolfinx_hp2l.kernels.simd import LANES, advanced, clear
 from dolfinx_hp2l.kernels.sparse import Sparse
 
@@ -45,6 +52,26 @@ def allocate_half(A: BlockMatrix, block_of: Indices, P: Sparse, Pt: Sparse) -> H
     return Half(*(Sparse(at, each[: at[-1]], np.empty(at[-1], dtype)) for at, each in pairs))
 
 
+@inlined
+def _on_same_blocks(Pt: Sparse, block_of: Indices, coarse: int) -> bool:
+    """Whether a function lives where the one before does, as the components of a vector do."""
+    before, start, end = Pt.starts[coarse - 1], Pt.starts[coarse], Pt.starts[coarse + 1]
+    same, k = end - start == start - before, np.intp(0)
+    while same and k < end - start:
+        same = block_of[Pt.columns[before + k]] == block_of[Pt.columns[start + k]]
+        k = advanced(k, 1)
+    return same
+
+
+@inlined
+def _repeat_row(starts: Indices, columns: Indices, row: int) -> np.intp:
+    source, target = columns[starts[row - 1] : starts[row]], columns[starts[row] :]
+    for k in range(len(source)):
+        target[k] = source[k]
+    starts[row + 1] = starts[row] + len(source)
+    return np.intp(starts[row + 1])
+
+
 @kernel
 def _find_nonzeros(
     A: BlockMatrix,
@@ -61,6 +88,14 @@ def _find_nonzeros(
 ) -> bool:
     fine_end = coarse_end = np.intp(0)
     for coarse in range(len(coarse_seen)):
+        if coarse > 0 and _on_same_blocks(Pt, block_of, coarse):
+            if max(
+                2 * fine_end - fine_starts[coarse - 1], 2 * coarse_end - coarse_starts[coarse - 1]
+            ) >= len(fine_columns):
+                return False
+            fine_end = _repeat_row(fine_starts, fine_columns, coarse)
+            coarse_end = _repeat_row(coarse_starts, coarse_columns, coarse)
+            continue
         count, block = np.intp(0), np.intp(-1)
         for fine in Pt.columns[Pt.starts[coarse] : Pt.starts[coarse + 1]]:
             previous, block = block, np.intp(block_of[np.uint32(fine)])
@@ -126,6 +161,11 @@ def _compute_half(
             block = np.intp(block_of[np.uint32(Pt.columns[np.uint64(k)])])
             first = np.intp(At.offsets[np.uint64(block)])
             size = At.offsets[np.uint64(block + 1)] - first
+            if size == 1:
+                weight, k = Pt.values[np.uint64(k)], k + 1
+                inner_row[np.uint64(first)] += 0.5 * weight * At.diagonal[np.uint64(first)]
+                subtract_outer_row(At, block, At.widths[np.uint64(block)], -weight, outer_row)
+                continue
             clear(weights, np.intp(0), size)
             while k < end and Pt.columns[np.uint64(k)] < first + size:
                 fine, weight = np.uint32(Pt.columns[np.uint64(k)]), Pt.values[np.uint64(k)]

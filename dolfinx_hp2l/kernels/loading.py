@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.kernels.compiled import kernel
+from dolfinx_hp2l.kernels.compiled import inlined, kernel
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import (
     LEAD,
@@ -101,7 +101,8 @@ def load_rows(
     _load_upper(A, pattern, plan, values, survey, adding, work)
     if A.symmetric and plan.homeless == 0:
         return 0
-    return _load_rest(A, A.symmetric, block_of, pattern, plan, values)
+    reached = np.column_stack([A.graph_starts[:-1], np.diff(A.offsets)])
+    return _load_rest(A, A.symmetric, block_of, pattern, plan, values, reached)
 
 
 @kernel
@@ -195,6 +196,18 @@ def _load_upper(
             survey.transposed[np.uint32(pattern.places[column])] -= work.transposed[column]
 
 
+@inlined
+def _next_column(A: BlockMatrix, panel: int, block: int, reached: Indices) -> int:
+    at = np.uint64(panel)
+    k, column, end = np.intp(reached[at, 0]), reached[at, 1], A.graph_starts[np.uint64(panel + 1)]
+    while k < end and A.neighbours[np.uint64(k)] < block:
+        neighbour = A.neighbours[np.uint64(k)]
+        column += A.offsets[np.uint32(neighbour + 1)] - A.offsets[np.uint32(neighbour)]
+        k = advanced(k, 1)
+    reached[at, 0], reached[at, 1] = k, column
+    return column if k < end and A.neighbours[np.uint64(k)] == block else -1
+
+
 @kernel
 def _load_rest(
     A: BlockMatrix,
@@ -203,8 +216,13 @@ def _load_rest(
     pattern: Pattern,
     plan: RowPlan,
     values: Values,
+    reached: Indices,
 ) -> int:
-    """Load the lower triangle, and count the nonzeros that have no place."""
+    """Load the lower triangle, and count the nonzeros that have no place.
+
+    Blocks come in the order of each panel's neighbours, so `reached` keeps for each panel the last
+    neighbour that was looked for, and its column.
+    """
     strays = 0
     for run in range(len(plan.runs)):
         block, i, count = np.intp(plan.runs[run, 0]), plan.runs[run, 1], plan.runs[run, 2]
@@ -214,19 +232,26 @@ def _load_rest(
             prefetch_row(pattern, values, row)
         last_other, column = np.intp(-1), 0
         for k in range(length):
-            place = pattern.places[pattern.columns[start + k]]
-            other = np.intp(block_of[place] if place >= 0 else -1)
+            place = pattern.places[np.uint64(pattern.columns[np.uint64(start + k)])]
+            other = np.intp(block_of[np.uint32(place)] if place >= 0 else -1)
             if (other > block and plan.homeless == 0) or (0 <= other <= block and symmetric):
                 continue
             if other != last_other or other < 0:
                 last_other, column = other, 0 if other == block else -1
-                if other >= 0 and other != block:
-                    column = panel_column(A, min(block, other), max(block, other))
-            for j in range(count):
-                value = values[span_of(pattern, first + j)[0] + k]
+                if other > block:
+                    column = panel_column(A, block, other)
+                elif 0 <= other < block:
+                    column = _next_column(A, other, block, reached)
+            at = np.uint64(max(other, 0))
+            base, j = (
+                row_base(A, np.intp(at), np.intp(place - A.offsets[at])) + column + i,
+                np.intp(0),
+            )
+            while j < count:
+                value = values[np.uint64(span_of(pattern, first + j)[0] + k)]
                 if column < 0:
                     strays += value != 0
                 elif place < first + j:
-                    base = row_base(A, other, np.intp(place - A.offsets[other]))
-                    A.lower[base + column + i + j] = value
+                    A.lower[np.uint64(base + j)] = value
+                j = advanced(j, 1)
     return strays

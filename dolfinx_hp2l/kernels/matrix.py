@@ -21,6 +21,7 @@ from dolfinx_hp2l.kernels.simd import (
     between,
     fma,
     gather,
+    lane_sum,
     load,
     per_line,
     prefetch,
@@ -275,6 +276,27 @@ def add_outer_tile(
         scatter_subtract(y, A.columns, columns + c, part)
         c, coming = advanced(c, LANES), _prefetch_step(A.lower, coming, step)
     return coming
+
+
+@inlined
+def outer_row_product(A: BlockMatrix, block: int, width: int, x: Values) -> complex:
+    """As `outer_tile_product` for a block of one row, as most are at degrees 2 and 3."""
+    base, columns = A.panel_starts[np.uint64(block)] - 1, A.column_starts[np.uint64(block)]
+    total, c = splat(x, 0), np.intp(1)
+    while c < width:
+        total = fma(load(A.upper, base + c), gather(x, A.columns, columns + c), total)
+        c = advanced(c, LANES)
+    return lane_sum(total)
+
+
+@inlined
+def subtract_outer_row(A: BlockMatrix, block: int, width: int, factor: complex, y: Values) -> None:
+    """`y -= factor` times the column of L below a block of one row."""
+    base, columns = A.panel_starts[np.uint64(block)] - 1, A.column_starts[np.uint64(block)]
+    factors, zero, c = splat(y, factor), splat(y, 0), np.intp(1)
+    while c < width:
+        scatter_subtract(y, A.columns, columns + c, fma(load(A.lower, base + c), factors, zero))
+        c = advanced(c, LANES)
 
 
 @inlined

@@ -340,6 +340,20 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return a(a, a, a, a), _code(emit)
 
 
+@intrinsic
+def lane_sum(_: Any, pack: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(builder: Any, parts: list[Any]) -> Any:
+        sums = []
+        for part in parts:
+            half = builder.fadd(*(_shuffle(builder, part, part, pick) for pick in ([0, 1], [2, 3])))
+            sums.append(builder.fadd(*(builder.extract_element(half, _INT(i)) for i in (0, 1))))
+        return sums[0] if len(sums) == 1 else cgutils.make_anonymous_struct(builder, sums)
+
+    return (types.complex128 if pack.parts == 2 else types.float64)(pack), _code(emit)
+
+
 @inlined
 def clear(values: NDArray[Any], start: int, end: int) -> None:
     """Zero `values[start:end]`, up to a whole pack."""

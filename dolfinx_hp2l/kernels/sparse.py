@@ -1,6 +1,6 @@
 """Compressed sparse rows, for prolongations and their products."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def _transpose_rows(P: Sparse, first: int, end: int, Pt: Sparse) -> None:
 
 
 @inlined
-def _term(M: Sparse, k: int, x: Values) -> Any:
+def _term(M: Sparse, k: int, x: Values) -> complex:
     return M.values[np.uint64(k)] * x[np.uint32(M.columns[np.uint64(k)])]
 
 
@@ -86,3 +86,28 @@ def add_transposed_product(M: Sparse, factor: float, x: Values, y: Values) -> No
         while k < end:
             _add_term(M, k, value, y)
             k = advanced(k, 1)
+
+
+def gather(source: Values, places: Indices, target: Values) -> None:
+    """`target[:] = source[places]`. NumPy would first widen the indices, at twice the cost."""
+    _permute(_readable(source), places, target, False)
+
+
+def scatter(source: Values, places: Indices, target: Values) -> None:
+    """`target[places] = source`."""
+    _permute(_readable(source), places, target, True)
+
+
+def _readable(values: Values) -> Values:
+    """PETSc's arrays may be read-only; with all made so, one kernel serves."""
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def _permute(source: Values, places: Indices, target: Values, scattering: bool) -> None:
+    for i in range(len(places) if scattering else 0):
+        target[np.uint32(places[i])] = source[i]
+    for i in range(0 if scattering else len(places)):
+        target[i] = source[np.uint32(places[i])]

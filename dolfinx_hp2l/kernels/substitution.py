@@ -18,14 +18,15 @@ from dolfinx_hp2l.kernels.matrix import (
     Values,
     add_outer_tile,
     clear_slack,
+    outer_row_product,
     outer_tile_product,
     row_base,
+    subtract_outer_row,
 )
 from dolfinx_hp2l.kernels.pivots import ZERO_PIVOT, is_positive
 from dolfinx_hp2l.kernels.simd import (
     LANES,
     advanced,
-    between,
     clear,
     entry,
     fma,
@@ -38,7 +39,7 @@ from dolfinx_hp2l.kernels.simd import (
 )
 
 # How many entries ahead of their use columns and inverses are fetched.
-_SHORT_LEAD = 1024
+_SHORT_LEAD, _ROW_LEAD = 1024, 512
 # How many blocks ahead of their inversion they are fetched.
 _BLOCKS_AHEAD = 4
 
@@ -64,7 +65,7 @@ class DiagonalInverses(NamedTuple):
 def allocate_diagonal(A: BlockMatrix, first: int, end: int) -> DiagonalInverses:
     """Room for the inverses of the blocks from `first` to `end`, for `invert_diagonal` to fill."""
     sizes = np.diff(A.offsets[first : end + 1])
-    starts = starts_from(sizes * ((sizes + LANES - 1) & -LANES), np.int64)
+    starts = starts_from(np.where(sizes == 1, 1, sizes * ((sizes + LANES - 1) & -LANES)), np.int64)
     scratch = np.zeros(sizes.max(initial=0) + LANES, dtype=A.upper.dtype)
     widths = A.widths[first:end].copy()
     return DiagonalInverses(
@@ -88,9 +89,10 @@ def _invert_diagonal(
         block, origin = inverses.first + k, inverses.starts[k]
         first = np.intp(A.offsets[block])
         n, pivot = A.offsets[block + 1] - first, A.diagonal[np.uint64(first)]
-        if n == 1 and abs(pivot) > ZERO_PIVOT * magnitudes[np.uint64(first)]:
-            positive &= is_positive(pivot)
-            store(values, origin, between(splat(values, 1 / pivot), 0, 1))
+        if n == 1:
+            magnitude = magnitudes[np.uint64(first)]
+            pivot = pivot if abs(pivot) > ZERO_PIVOT * magnitude else magnitude
+            positive, values[np.uint64(origin)] = positive & is_positive(pivot), 1 / pivot
             continue
         height = (n + LANES - 1) & -LANES
         later = min(block + _BLOCKS_AHEAD, len(A.widths) - 1)
@@ -145,6 +147,20 @@ def _prefetch_beside(A: BlockMatrix, inverses: DiagonalInverses, block: int, sig
         at, size = at + sign * 16, advanced(size, -16)
 
 
+@inlined
+def _reciprocal(inverses: DiagonalInverses, block: int) -> complex:
+    return inverses.values[np.uint64(inverses.starts[np.uint64(block - inverses.first)])]
+
+
+@inlined
+def _prefetch_row(A: BlockMatrix, panels: Values, block: int, sign: int) -> None:
+    """Start to fetch a few lines of the panels and columns ahead, in the direction of `sign`."""
+    at = A.panel_starts[np.uint64(block)] + sign * _ROW_LEAD
+    prefetch(panels, at)
+    prefetch(panels, at + 8)
+    prefetch(A.columns, A.column_starts[np.uint64(block)] + sign * _SHORT_LEAD)
+
+
 @kernel
 def forward(
     A: BlockMatrix, inverses: DiagonalInverses, start: int, end: int, b: Values, x: Values
@@ -155,6 +171,11 @@ def forward(
         i, n = np.intp(0), A.offsets[np.uint64(block + 1)] - first
         coming = A.panel_starts[np.uint64(block)] + LEAD
         width = inverses.widths[np.uint64(block - inverses.first)]
+        if n == 1:
+            _prefetch_row(A, A.lower, block, np.intp(1))
+            value = x[np.uint64(first)] = b[np.uint64(first)] * _reciprocal(inverses, block)
+            subtract_outer_row(A, block, width, value, b)
+            continue
         _prefetch_beside(A, inverses, block, np.intp(1))
         _solve_block(inverses, block, n, b, first, x, first)
         while i < n:
@@ -182,6 +203,13 @@ def backward(
         i, n = np.intp(0), A.offsets[np.uint64(block + 1)] - first
         coming = A.panel_starts[np.uint64(block + 1)] - LEAD
         width = inverses.widths[np.uint64(block - inverses.first)]
+        if n == 1:
+            _prefetch_row(A, A.upper, block, np.intp(-1))
+            value = b[np.uint64(first)] - outer_row_product(A, block, width, x)
+            value = x[np.uint64(first)] = value * _reciprocal(inverses, block)
+            if multiply:
+                subtract_outer_row(A, block, width, -value, b)
+            continue
         _prefetch_beside(A, inverses, block, np.intp(-1))
         while i < n:
             product, coming = outer_tile_product(A, (block, i, width), x, coming, pace)

@@ -11,6 +11,8 @@ from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels import condensation
 from dolfinx_hp2l.kernels.loading import Survey
 from dolfinx_hp2l.kernels.matrix import BlockMatrix, Values, subtract_product, zero_matrix
+from dolfinx_hp2l.kernels.simd import with_slack
+from dolfinx_hp2l.kernels.sparse import gather, scatter
 from dolfinx_hp2l.operators.couplings import (
     SharedPairs,
     ghost_cell_pairs,
@@ -72,21 +74,16 @@ class BlockOperator:
             self.layout.destroy()
         self._eliminating, self._couplings = eliminate, couplings
         self.layout = Layout(self._comm, self._space, eliminate, couplings)
-        self._allocate(symmetric)
+        self.A: BlockMatrix = zero_matrix(
+            self.layout.offsets, self.layout.graph, PETSc.ScalarType, symmetric
+        )
+        self._scratch, self._x, self._blank = self.A.scratch.copy(), self.A.vector(), True
+        self._pairs: dict[bool, SharedPairs] = {}
         self._probe = self.A.vector()
         self._probe[:] = probe_vector(len(self._probe), self._comm.rank)
         self.layout.halo.update_ghosts(self._probe)
         self._source = SparseSource(self.layout)
         self._updates = condensation.plan_updates(self.A, self.layout.num_eliminated)
-
-    def _allocate(self, symmetric: bool) -> None:
-        self.A: BlockMatrix = zero_matrix(
-            self.layout.offsets, self.layout.graph, PETSc.ScalarType, symmetric
-        )
-        self._scratch = self.A.scratch.copy()
-        self._x = self.A.vector()
-        self._blank = True
-        self._pairs: dict[bool, SharedPairs] = {}
 
     @property
     def condensed(self) -> bool:
@@ -128,7 +125,8 @@ class BlockOperator:
             layout.halo.sum(sums)
         self.facts = judge(self._comm, survey, diagonal)
         if A.symmetric and not self.facts.symmetric:
-            self._allocate(False)
+            self.A = A._replace(lower=with_slack(len(A.upper), A.upper.dtype))
+            self._pairs.clear()
             return False
 
         if self._eliminating and self._comm.size > 1 and not A.symmetric and elements is None:
@@ -179,7 +177,7 @@ class BlockOperator:
     def condense(self, b: Values, transposed: bool) -> Values:
         """The local vector whose owned kept rows are the reduced load for a PETSc vector's `b`."""
         load = self.A.vector()
-        load[self.layout.places] = b
+        scatter(b, self.layout.places, load)
         if self._eliminating:
             A = self.A.transposed(transposed)
             condensation.condense(A, self.layout.num_eliminated, load, self._scratch)
@@ -197,7 +195,7 @@ class BlockOperator:
         if self._eliminating:
             A = self.A.transposed(transposed)
             condensation.expand(A, self.layout.num_eliminated, load, local, self._scratch)
-        np.take(local, self.layout.places, out=x, mode="clip")
+        gather(local, self.layout.places, x)
 
     def multiply_reduced(self, x: Values, transposed: bool) -> Values:
         """The reduced matrix times `x`, on the owned kept rows."""
@@ -210,7 +208,7 @@ class BlockOperator:
     def multiply(self, x: Values, y: Values, transposed: bool) -> None:
         """`y = A x` for the values of PETSc vectors, through the factors."""
         layout, A, product = self.layout, self.A.transposed(transposed), self.A.vector()
-        self._x[layout.places] = -x
+        scatter(-x, layout.places, self._x)
         layout.halo.update_ghosts(self._x)
         condensation.subtract_eliminated(A, layout.num_eliminated, self._x, product, self._scratch)
         # With copies, what the kept blocks add to ghosts is added by their owners too.
@@ -219,7 +217,7 @@ class BlockOperator:
         subtract_product(A, layout.owned_kept, self._x, product, True, True)
         if not self.has_copies:
             layout.halo.add_to_owners(product)
-        np.take(product, layout.places, out=y, mode="clip")
+        gather(product, layout.places, y)
 
     @property
     def nbytes(self) -> int:

@@ -55,9 +55,10 @@ def relative_change(comm: MPI.Comm, old: MatrixFacts, new: MatrixFacts) -> float
     """About how much the rows of a matrix have changed, as a root mean square. Collective."""
     sums = np.array([np.inf, 1.0])
     if len(old.isolated) == len(new.isolated) and np.array_equal(old.isolated, new.isolated):
-        change = np.abs(new.magnitudes - old.magnitudes)
-        change += np.abs(new.probed - old.probed) / _PROBE_RANGE
-        change /= np.minimum(new.magnitudes, old.magnitudes)
+        change = np.abs(new.probed / new.magnitudes - old.probed / old.magnitudes) / _PROBE_RANGE
+        change += np.abs(new.magnitudes - old.magnitudes) / np.minimum(
+            new.magnitudes, old.magnitudes
+        )
         sums = np.array([change @ change, len(change)])
     comm.Allreduce(MPI.IN_PLACE, sums)
     return float(np.sqrt(sums[0] / sums[1]))
@@ -118,6 +119,22 @@ def _judge(
             free, heavy = free + 1, heavy + (product.real > _MASS_ROW * magnitude)
         largest, least = max(largest, magnitude), min(least, magnitude)
     return (largest, -least), (infinite, empty, asymmetric, not_hermitian, free, heavy)
+
+
+def mass_share(matrix: PETSc.Mat) -> float:
+    """About that of the facts, for the price of one product. Collective."""
+    ones, sums = matrix.createVecs()
+    ones.set(1)
+    matrix.mult(ones, sums)
+    diagonal = np.abs(matrix.getDiagonal(ones).array_r)
+    free = sums.array_r != ones.array_r
+    counts = np.array(
+        [np.count_nonzero(free & (sums.array_r.real > 2 * _MASS_ROW * diagonal)), free.sum()]
+    )
+    ones.destroy()
+    sums.destroy()
+    heavy, all_free = matrix.comm.tompi4py().allreduce(counts)
+    return float(heavy / max(all_free, 1))
 
 
 def examine(matrix: PETSc.Mat) -> MatrixFacts:

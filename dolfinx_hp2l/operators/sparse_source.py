@@ -37,7 +37,7 @@ class SparseSource:
         """
         layout, strays = self._layout, 0
         with sparse_parts(matrix) as parts:
-            patterns = [(*part.pattern, A.symmetric) for part in parts]
+            patterns = [(*part.pattern, A.symmetric and len(parts) > 1) for part in parts]
             if on_any_rank(layout.comm, patterns != self._planned_for):
                 self._plans.clear()
                 self._plans.extend(self._plan(A, part) for part in parts)

@@ -4,6 +4,7 @@ Times are nanoseconds on one core, summed over the ranks. Only their ratios matt
 to the workloads of `make bench`.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -36,13 +37,15 @@ def skeleton_dims(sizes: Sizes, findings: Findings) -> range:
 
 def coarse_rows(sizes: Sizes, findings: Findings, space: SpaceKind) -> list[int]:
     """The functions of a coarse space, by the dimension of their entities."""
-    rows = [sizes.rows[dim] for dim in skeleton_dims(sizes, findings)]
+    return _coarse_rows(sizes, skeleton_dims(sizes, findings), space)
+
+
+@functools.lru_cache
+def _coarse_rows(sizes: Sizes, dims: range, space: SpaceKind) -> list[int]:
     if space == SpaceKind.ALL:
-        return rows
-    return [
-        min(count, sizes.blocks[dim] * sizes.components) * (dim <= space.top_dim)
-        for dim, count in enumerate(rows)
-    ]
+        return [sizes.rows[dim] for dim in dims]
+    functions = [min(sizes.rows[dim], sizes.blocks[dim] * sizes.components) for dim in dims]
+    return [count * (dim <= space.top_dim) for dim, count in enumerate(functions)]
 
 
 def _thickness(sizes: Sizes, findings: Findings) -> float:
@@ -80,10 +83,10 @@ def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], own: bool)
     ordering = _PART_OVERHEAD + sizes.blocks[0] * sizes.ranks * (5000 if sizes.tdim == 3 else 800)
     sides = 1 if (findings.definite and findings.symmetric if own else findings.symmetric) else 2
     entries, flops = width**2 * fill[0] + 10 * sum(rows), width**3 * fill[1]
-    numeric = sides * (6 * entries + 0.025 * flops)
+    numeric = sides * (10 * entries + 0.031 * flops)
     if not own:
         return Cost(
-            1.3 * numeric + 3000 * sum(rows) + ordering + 2 * _PART_OVERHEAD,
+            1.5 * numeric + 3000 * sum(rows) + ordering + 2 * _PART_OVERHEAD,
             2.5 * entries + 250 * sum(rows),
             14 * sides * entries / sizes.ranks,
         )
@@ -91,7 +94,7 @@ def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], own: bool)
     repeats = 1 + 0.15 * (sizes.ranks - 1) * math.log2(sizes.ranks)
     matrix = 2 * findings.entries * (sum(rows) / sum(coarse_rows(sizes, findings, SpaceKind.ALL)))
     return Cost(
-        repeats * numeric + 8 * matrix * sizes.ranks + ordering,
+        repeats * numeric + 12 * sides * matrix * sizes.ranks + ordering,
         repeats * 1.4 * entries + 15 * sum(rows) * sizes.ranks,
         13 * sides * entries * repeats / sizes.ranks + 16 * sides * matrix,
     )
@@ -104,11 +107,9 @@ def coarse_solver(sizes: Sizes, findings: Findings, coarse: Coarse) -> Cost:
         return _factorisation(sizes, findings, rows, coarse.solver == SolverKind.MULTIFRONTAL)
     neighbours = (3, 7, 15)[sizes.tdim - 1] if sizes.simplices else 3**sizes.tdim
     entries = sum(rows) * sizes.components * neighbours
-    if coarse.solver == SolverKind.JACOBI:
-        return Cost(step=2 * sum(rows))
     if sizes.has_hypre and sizes.components == 1:
-        return Cost(2 * _PART_OVERHEAD + 110 * entries, 12 * entries)
-    return Cost(5 * _PART_OVERHEAD + 160 * entries, 9 * entries)
+        return Cost(2 * _PART_OVERHEAD + 230 * entries, 11 * entries)
+    return Cost(5 * _PART_OVERHEAD + 350 * entries, 6.5 * entries)
 
 
 def smoother(sizes: Sizes, findings: Findings, kind: SmootherKind) -> Cost:
@@ -118,17 +119,21 @@ def smoother(sizes: Sizes, findings: Findings, kind: SmootherKind) -> Cost:
     if kind == SmootherKind.BLOCKS:
         blocks = sum(sizes.blocks[dim] for dim in dims)
         passes = 1.0 + 0.3 * (sides - 1) if findings.condensed else 2.5
-        return Cost(_PART_OVERHEAD + 40 * rows, passes * (1.9 * entries + 30 * blocks) + 6 * rows)
+        return Cost(_PART_OVERHEAD + 40 * rows, passes * (1.5 * entries + 25 * blocks) + 8 * rows)
     # The patches that hold a block of each dimension.
     if kind == SmootherKind.VERTEX_STARS:
         centres, holders = sizes.blocks[0], (1, 2, 3, 4) if sizes.simplices else (1, 2, 4, 8)
     else:
         centres, holders = sum(sizes.blocks[:2]), (1, 3, 3, 6) if sizes.simplices else (1, 3, 4, 12)
     visits = sum(holders[dim] * sizes.rows[dim] for dim in dims)
+    block_visits = sum(holders[dim] * sizes.blocks[dim] for dim in dims)
     size = visits / centres * (1 if kind == SmootherKind.VERTEX_STARS else 1.4)
     return Cost(
-        _PART_OVERHEAD + sides * visits * (100 + size * (4 + 0.08 * size)),
-        (1 + 2.2 * visits / rows) * entries + visits * (20 + 0.5 * size),
+        _PART_OVERHEAD + sides * visits * (150 + size * (4 + 0.1 * size)),
+        (1.2 + 1.7 * visits / rows) * entries
+        + 110 * block_visits
+        + 150 * centres
+        + 0.4 * visits * size,
         4 * sides * visits * size / 2 / sizes.ranks,
     )
 
@@ -137,6 +142,10 @@ def of_recipe(sizes: Sizes, findings: Findings, recipe: Recipe) -> Cost:
     """Of a recipe, without the set-up of parts that stand already."""
     built, parts = findings.built, [Cost(step=_STEP_OVERHEAD * sizes.ranks)]
     rows = sum(coarse_rows(sizes, findings, SpaceKind.ALL))
+    if recipe.is_diagonal:
+        return Cost(step=_STEP_OVERHEAD * sizes.ranks + 1.6 * findings.entries + 10 * rows)
+    if built and built.is_diagonal:
+        parts.append(Cost(2 * _PART_OVERHEAD + 50 * findings.entries))  # The copy into blocks.
     if recipe.smoother is not None:
         cost = smoother(sizes, findings, recipe.smoother)
         parts.append(Cost(step=cost.step) if built and built.smoother == recipe.smoother else cost)
@@ -144,7 +153,8 @@ def of_recipe(sizes: Sizes, findings: Findings, recipe: Recipe) -> Cost:
         share = sum(coarse_rows(sizes, findings, recipe.coarse.space)) / rows
         transfer = Cost(8 * findings.entries, 2.2 * findings.entries + 10 * rows)
         if recipe.smoother is not None:
-            set_up = _PART_OVERHEAD + (6 + 60 * share) * findings.entries
+            set_up = _PART_OVERHEAD + (5 + 30 * share + 300 * share**2) * findings.entries
+            set_up += 220 * sum(sizes.blocks[: sizes.tdim])
             transfer = Cost(set_up, 5 * share**0.7 * findings.entries)
         both = [transfer, coarse_solver(sizes, findings, recipe.coarse)]
         if built and built.coarse == recipe.coarse:

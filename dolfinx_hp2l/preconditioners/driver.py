@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from dolfinx_hp2l.compat.petsc import has_package
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
-from dolfinx_hp2l.operators.facts import MatrixFacts, relative_change
+from dolfinx_hp2l.operators.facts import MatrixFacts, is_sparse, mass_share, relative_change
 from dolfinx_hp2l.preconditioners import policy
 from dolfinx_hp2l.preconditioners.coarse.null_spaces import null_part
 from dolfinx_hp2l.preconditioners.hierarchical.method import HierarchicalBasis
@@ -30,7 +30,15 @@ from dolfinx_hp2l.preconditioners.parts import (
     SmootherFailed,
     view_nested,
 )
-from dolfinx_hp2l.preconditioners.recipe import Findings, Progress, Recipe, Sizes
+from dolfinx_hp2l.preconditioners.recipe import (
+    Coarse,
+    Findings,
+    Progress,
+    Recipe,
+    Sizes,
+    SolverKind,
+    SpaceKind,
+)
 from dolfinx_hp2l.preconditioners.steering import System
 from dolfinx_hp2l.preconditioners.two_level import TwoLevel
 
@@ -76,9 +84,17 @@ class Driver:
 
     def update(self, matrix: PETSc.Mat, null_space: PETSc.NullSpace) -> None:
         """Set up for new values."""
-        self._matrix, comm = matrix, self._given.comm
+        self._matrix, comm, settings = matrix, self._given.comm, self._given.settings
         self._null_spaces = NullSpaces(null_space, matrix.getNearNullSpace())
-        fresh = self._suit_method()
+        first = self._family is None
+        assembled = is_sparse(matrix) and not null_space and self._inactive is None
+        if first:
+            # The copy into blocks would cost more than the whole solve.
+            hopeful = assembled and policy.suits_jacobi(settings, self._sizes, 1.0)
+            diagonal = hopeful and policy.suits_jacobi(settings, self._sizes, mass_share(matrix))
+        else:
+            diagonal = self.recipe.is_diagonal
+        renewed = self._suit_method(assembled, diagonal)
         facts, entries, condensed, positive = self._method.load(matrix)
         findings = Findings(
             comm.allreduce(entries),
@@ -88,26 +104,29 @@ class Driver:
             indefinite=not positive,
             mass_share=facts.mass_share,
             steered=self._steered,
+            assembled=assembled,
         )
-        if not fresh:
+        if not renewed:
             change = relative_change(comm, self.facts, facts)
             findings = policy.after_new_values(self._findings, findings, change)
+        elif diagonal and assembled:
+            findings = replace(
+                findings, built=Recipe(None, Coarse(SpaceKind.ALL, SolverKind.JACOBI))
+            )
         self.facts, self._findings = facts, findings
         if sum(self._sizes.rows) > _FEW_DOFS * comm.size:
             # What the standing parts hold is free for the next.
-            memory = free_memory(comm) + (0 if fresh else self._method.nbytes / 2)
+            memory = free_memory(comm) + (0 if renewed else self._method.nbytes / 2)
             self._learn(memory=comm.allreduce(memory, MPI.MIN))
         self._build()
 
-    def _suit_method(self) -> bool:
+    def _suit_method(self, assembled: bool, diagonal: bool) -> bool:
         """Make the method that can take the matrix, unless it stands. Return whether it is new."""
         given, family = self._given, _two_level
         if given.settings.method.startswith(MethodName.HIERARCHICAL):
             family = HierarchicalBasis
-        elif is_coarse_level(given, self._matrix):
-            family = (
-                _two_level if self._null_spaces.exact or self._inactive is not None else OneLevel
-            )
+        elif assembled and (diagonal or is_coarse_level(given, self._matrix)):
+            family = OneLevel
         if family is self._family:
             return False
         self._drop_method()
@@ -132,6 +151,12 @@ class Driver:
             standing = findings.built is not None and findings.built.coarse == recipe.coarse
             keep = standing and (recipe.lagged or findings.drift == 0)
             self._learn(built=None)
+            if self._suit_method(findings.assembled, recipe.is_diagonal):
+                _, entries, condensed, positive = self._method.load(self._matrix)
+                self._learn(entries=self._given.comm.allreduce(entries), condensed=condensed)
+                if recipe.definite and not positive:
+                    self._learn(indefinite=True)
+                    continue
             findings = self._findings
             try:
                 self._method.build(recipe, self._null_spaces, keep)

@@ -1,10 +1,11 @@
-"""The method for degree 1: the coarse solver on the user's matrix, of which it makes no copy."""
+"""A coarse solver on the user's matrix, of which it makes no copy."""
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.operators.facts import MatrixFacts, examine
+from dolfinx_hp2l.preconditioners.coarse.jacobi import Jacobi
 from dolfinx_hp2l.preconditioners.coarse.null_spaces import vertex_modes
 from dolfinx_hp2l.preconditioners.coarse.petsc_solver import PetscSolver
 from dolfinx_hp2l.preconditioners.parts import (
@@ -34,7 +35,7 @@ def is_coarse_level(given: Given, matrix: PETSc.Mat) -> bool:
 
 
 class OneLevel:
-    """A `Method` for a matrix that `is_coarse_level`."""
+    """A `Method` for a matrix that `is_coarse_level`, or for diagonal scaling of any."""
 
     _facts: MatrixFacts
     _solver: CoarseSolver
@@ -58,7 +59,9 @@ class OneLevel:
             return
         if wanted != self._solver_for:
             self._drop_solver()
-            self._solver = PetscSolver(self._given, recipe.coarse.solver, recipe.definite)
+            kind = recipe.coarse.solver
+            jacobi = kind == SolverKind.JACOBI
+            self._solver = Jacobi() if jacobi else PetscSolver(self._given, kind, recipe.definite)
 
         def modes() -> Values:
             rows = np.arange(len(facts.isolated))

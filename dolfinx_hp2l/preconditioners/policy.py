@@ -55,6 +55,16 @@ def condenses(settings: Settings) -> bool:
     return settings.method != MethodName.BANK
 
 
+def _is_mass_dominated(settings: Settings, sizes: Sizes, mass_share: float) -> bool:
+    heavy = mass_share >= _MASS_SHARE and sizes.blocks[0] > _FEW_VERTICES
+    return heavy and settings.leaves_all_free
+
+
+def suits_jacobi(settings: Settings, sizes: Sizes, mass_share: float) -> bool:
+    """Whether diagonal scaling is worth a try. Beyond degree 2, sweeps repay their set-up."""
+    return sizes.degree <= 2 and _is_mass_dominated(settings, sizes, mass_share)
+
+
 def _spans(sizes: Sizes, findings: Findings, space: SpaceKind) -> bool:
     """Whether a coarse space is that of the whole skeleton."""
     rows = (costs.coarse_rows(sizes, findings, each) for each in (space, SpaceKind.ALL))
@@ -114,9 +124,11 @@ def _parts(
             yield None, Coarse(SpaceKind.ALL, kind)
         return
     unbound = settings.leaves_all_free
-    heavy = unbound and findings.mass_share >= _MASS_SHARE and sizes.blocks[0] > _FEW_VERTICES
+    jacobi = findings.assembled and suits_jacobi(settings, sizes, findings.mass_share)
+    if jacobi:
+        yield None, Coarse(SpaceKind.ALL, SolverKind.JACOBI)
     if _spans(sizes, findings, SpaceKind.LINEAR) and settings.coarse_solver is None:
-        kinds = [*_solvers(settings, sizes, findings, SpaceKind.ALL), *[SolverKind.JACOBI] * heavy]
+        kinds = list(_solvers(settings, sizes, findings, SpaceKind.ALL))
         yield from ((None, Coarse(SpaceKind.ALL, kind)) for kind in kinds)
         return
     for space in _spaces(settings, sizes):
@@ -129,7 +141,7 @@ def _parts(
     if unbound:
         kinds = list(_solvers(settings, sizes, findings, SpaceKind.ALL))
         yield from ((None, Coarse(SpaceKind.ALL, kind)) for kind in kinds)
-    if heavy:
+    if _is_mass_dominated(settings, sizes, findings.mass_share) and not jacobi:
         yield SmootherKind.BLOCKS, None
 
 
@@ -143,7 +155,13 @@ def _candidates(settings: Settings, sizes: Sizes, findings: Findings) -> list[Re
         recipes = [recipe for recipe in recipes if recipe.smoother in (None, recipes[0].smoother)]
     built = findings.built
     may_lag = findings.steered and not settings.method.startswith(MethodName.HIERARCHICAL)
-    if built and built.coarse and may_lag and 0 < findings.drift <= _SMALL_CHANGE:
+    if (
+        built
+        and built.coarse
+        and may_lag
+        and not built.is_diagonal
+        and 0 < findings.drift <= _SMALL_CHANGE
+    ):
         recipes += [replace(each, lagged=True) for each in recipes if each.coarse == built.coarse]
     return recipes
 
@@ -156,7 +174,7 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     if recipe.smoother is None:
         if recipe.is_direct:
             return 1 / max(-math.log10(findings.drift + 1e-16) - 0.5, 0.5)
-        return 3.0 if coarse.solver == SolverKind.JACOBI else 2.5 if vectors else 1.3
+        return 2.0 if recipe.is_diagonal else 2.5 if vectors else 1.3
     if _spans(sizes, findings, coarse.space) and coarse.solver.factorises:
         return 0.2
     pace = _PACES[recipe.smoother] * (1.6 if sizes.tdim == 3 else 1.0)
@@ -183,9 +201,7 @@ def _pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     usual = _usual_pace(sizes, findings, recipe)
     # Without a proper coarse level a recipe may be slow for reasons of its own.
     telling = [
-        each
-        for each in findings.paces
-        if each.coarse and each.coarse.solver != SolverKind.JACOBI and not each.is_direct
+        each for each in findings.paces if each.coarse and not (each.is_diagonal or each.is_direct)
     ]
     if not telling or recipe.is_direct:
         return usual
@@ -299,7 +315,7 @@ def after_solve(findings: Findings, steps: int, digits: float, trial: bool = Fal
 def after_new_values(old: Findings, new: Findings, change: float) -> Findings:
     """What still holds of `old`, beside the `new` findings of a matrix that is `change` away."""
     if change == 0:
-        return old
+        return replace(old, assembled=new.assembled)
     new = replace(new, built=old.built, drift=old.drift + change, digits=old.digits)
     alike = (old.symmetric, old.hermitian) == (new.symmetric, new.hermitian) and not old.indefinite
     if not alike or old.age + change > _MODEST_CHANGE:

@@ -26,7 +26,10 @@ class SpaceKind(StrEnum):
     @property
     def top_dim(self) -> int:
         """The highest dimension of an entity with a coarse function."""
-        return list(SpaceKind).index(self)
+        return _TOP_DIMS[self]
+
+
+_TOP_DIMS = {kind: dim for dim, kind in enumerate(SpaceKind)}
 
 
 class SolverKind(StrEnum):
@@ -88,6 +91,11 @@ class Recipe:
         return self.smoother is None and self.coarse is not None and self.coarse.solver.factorises
 
     @property
+    def is_diagonal(self) -> bool:
+        """Whether it only scales the rows, and needs no copy of the matrix."""
+        return self.coarse is not None and self.coarse.solver == SolverKind.JACOBI
+
+    @property
     def is_exact(self) -> bool:
         """Whether one application solves."""
         return self.is_direct and not self.lagged
@@ -144,6 +152,7 @@ class Findings:
 
     Attributes:
         entries: The entries of the skeleton's matrix, on and above the diagonal.
+        assembled: Whether PETSc has the entries of the whole matrix, which is regular.
         condensed: Whether cell blocks are eliminated.
         symmetric: Whether the matrix equals its transpose.
         hermitian: Whether it equals its conjugate transpose.
@@ -181,6 +190,7 @@ class Findings:
     progress: Progress | None = None
     steered: bool = True
     must_be_exact: bool = False
+    assembled: bool = True
 
     @property
     def definite(self) -> bool:

@@ -76,7 +76,7 @@ def without_stale_tolerances(
         loose = name in _NO_TEST and value == _NO_TEST[name]
         loose = loose or (name in _TOLERANCES and _number(value) > _TOLERANCES[name])
         meant = name in (given or {}) or given_at_start(prefix + name, value)
-        return loose and not meant and database.used(name)
+        return loose and not meant and PETSc.Options().used(prefix + name)
 
     return scoped_options(prefix, None, [k for k, v in database.getAll().items() if is_stale(k, v)])
 

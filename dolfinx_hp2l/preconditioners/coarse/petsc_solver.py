@@ -31,22 +31,33 @@ _SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _WORKSPACES = (100, 400, 2000)
 _WORKSPACE = "mat_mumps_icntl_14"
 
+_SPARSE_LEVELS = {
+    "coarsen_type": "HMIS",
+    "interp_type": "ext+i",
+    "P_max": "4",
+    "strong_threshold": "0.5",
+}
+_SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
+# SOR fails on the singular blocks that aggregates with fewer dofs than rigid-body modes leave.
+_CHEBYSHEV = {
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": "2",
+    "mg_levels_pc_type": "jacobi",
+}
+
 
 def _multigrid(given: Given, symmetric: bool) -> dict[str, str]:
     tdim = given.space.tdim
     if not has_package("hypre") or _COMPLEX or given.space.num_components > 1:
-        # SOR has no transpose, and fails on the zero rows that small aggregates of vectors leave.
-        sor = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-        scalar = symmetric and given.space.num_components == 1
-        smoother = sor | {"mg_levels_ksp_max_it": "1"} if scalar else {}
+        # Linears of a scalar are too few for GAMG's default, and SOR has no transpose.
         coarsening = {"pc_gamg_aggressive_coarsening": "0"} if given.space.components == 1 else {}
-        return {"pc_type": "gamg"} | coarsening | smoother
+        return {"pc_type": "gamg"} | coarsening | (_SOR if symmetric else {})
     if symmetric:
         chosen = {
             "relax_type_down": "l1-Gauss-Seidel",
             "relax_type_up": "backward-l1-Gauss-Seidel",
             "no_CF": "true",
-        } | ({"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": "4"} if tdim == 3 else {})
+        } | (_SPARSE_LEVELS if tdim == 3 else {})
     else:
         # Undamped, its transposed cycle takes seven times the iterations.
         chosen = {"relax_weight_all": "0.8"} | ({"strong_threshold": "0.5"} if tdim == 3 else {})
@@ -91,7 +102,7 @@ class PetscSolver:
         self._ksp = PETSc.KSP()
         self._vectors: tuple[PETSc.Vec, ...] = ()
         self._made_for: tuple[int, dict[str, str]] | None = None
-        self._workspace: dict[str, str] = {}
+        self._remedy: dict[str, str] = {}
         self._symmetric = False
         own = kind == SolverKind.MULTIFRONTAL
         self._own = Multifrontal(given.comm, given.space.tdim, definite) if own else None
@@ -105,16 +116,14 @@ class PetscSolver:
             defaults = {"pc_factor_mat_solver_type": "mumps"} if factorises else {}
         elif self._kind == SolverKind.MULTIGRID:
             defaults = _multigrid(given, self._symmetric)
-        elif self._kind == SolverKind.JACOBI:
-            defaults = {"pc_type": "jacobi"}
         elif "pc_factor_mat_solver_type" in chosen:
             defaults = {"pc_type": "lu"}
         else:
             defaults = _factorisation(given, self._symmetric)
-        return {"ksp_type": "preonly", **defaults, **chosen, **self._workspace}
+        return {"ksp_type": "preonly", **defaults, **chosen, **self._remedy}
 
     def update(self, level: Level) -> None:
-        """Set up, with more and more workspace while MUMPS asks for it."""
+        """Set up, again if GAMG needs a safer smoother or MUMPS more workspace."""
         self._symmetric = level.symmetric
         for workspace in (*_WORKSPACES, None):
             # Some solvers read their options at the first solve.
@@ -124,9 +133,12 @@ class PetscSolver:
                 return
             pc, self._made_for = self._ksp.getPC(), None
             code = pc.getFactorMatrix().getMumpsInfog(1) if self._takes_mumps else 0
-            if code not in _SHORT_OF_WORKSPACE or workspace is None:
+            if self._kind == SolverKind.MULTIGRID and _SOR.items() <= options.items():
+                self._remedy = _CHEBYSHEV
+            elif code in _SHORT_OF_WORKSPACE and workspace is not None:
+                self._remedy = {_WORKSPACE: str(workspace)}
+            else:
                 break
-            self._workspace = {_WORKSPACE: str(workspace)}
         reasons = PETSc.PC.FailedReason
         if failure == reasons.FACTOR_OUTMEMORY or code in (*_SHORT_OF_WORKSPACE, -13, -19):
             raise CoarseSolverFailed(
