@@ -234,6 +234,28 @@ def test_a_null_space_of_the_users(method):
     assert abs(problem.x.sum()) < 1e-10
 
 
+def test_a_tiny_coupling_to_a_huge_field_counts():
+    domain = square(6)
+    spaces = Spaces(domain, [element(domain, 2), element(domain, 0, family="DG")], "mpi")
+    (u, c), (v, d) = spaces.trials, spaces.tests
+    a = (inner(grad(u), grad(v)) + inner(c - 1e-10 * u, d)) * ufl.dx
+    L = (1e10 * ufl.conj(v) + ufl.conj(d)) * ufl.dx
+    iterations(Case(spaces, a, L, [spaces.condition(0, cases.at_left)], None))
+
+
+def test_a_reused_preconditioner_and_other_conditions():
+    case = flow(square(8), boundary="pinned", compliance=1)
+    problem = case.problem()
+    hp2l.attach(problem, method="star")
+    problem.solve()
+    problem.solver.getPC().setReusePreconditioner(True)
+    case.constants.value[0] = 1.5
+    assert case.error(problem.solve()) < 1e-8
+    case.bcs.pop()
+    problem.bcs[:] = case.bcs
+    assert case.error(problem.solve()) < 1e-8
+
+
 def test_a_penalty_hides_no_row():
     case = thermoelasticity(square(8))
     T, S = case.spaces.trials[1], case.spaces.tests[1]

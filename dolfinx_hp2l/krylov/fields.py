@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_hp2l.compat.petsc import set_supported_norms, unlock
+from dolfinx_hp2l.compat.petsc import reuses_preconditioner, set_supported_norms, unlock
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.krylov.passes import Pass, Reason
 from dolfinx_hp2l.preconditioners.fields.algebra import (
@@ -101,9 +101,9 @@ class _Solve:
 
     def _allowed(self, x: Values, round_off: float, *loads: Values) -> Reals:
         survey = self._survey
-        own = sum(
-            survey.only(f, self._multiply(survey.only(f, x * survey.free))) for f in survey.fields
-        )
+        own = np.empty_like(x)
+        for field in survey.fields:
+            own[field.rows] = self._multiply(survey.only(field, x * survey.free))[field.rows]
         terms = np.sqrt(square_sums(survey.matrix, np.abs(x) ** 2)) + np.abs(self._load)
         noise = round_off * (terms + np.abs(self._first)) * survey.free
         return allowance(survey, np.max(np.abs([own, *loads]), axis=0), noise, self._rtol)
@@ -209,8 +209,11 @@ def _start(ksp: PETSc.KSP, b: PETSc.Vec, x: Values, rtol: float, transposed: boo
     pc = ksp.getPC()
     # After new values PETSc would leave this to the first application.
     pc.setUp()
-    multiply = product(ksp.getOperators()[0], transposed)
-    return _Solve(pc.getPythonContext().system(pc, transposed), multiply, b.array_r.copy(), x, rtol)
+    context, multiply = pc.getPythonContext(), product(ksp.getOperators()[0], transposed)
+    stale = reuses_preconditioner(pc)
+    if stale and not context.system(pc, transposed).survey.has_same_fixed_rows(multiply):
+        context.setUp(pc)
+    return _Solve(context.system(pc, transposed), multiply, b.array_r.copy(), x, rtol)
 
 
 def _has_fields_pc(ksp: PETSc.KSP) -> bool:

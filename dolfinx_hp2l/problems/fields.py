@@ -16,15 +16,13 @@ from dolfinx_hp2l.preconditioners.fields.pc import FieldsPC
 from dolfinx_hp2l.preconditioners.pc import set_context
 from dolfinx_hp2l.problems.taking_over import options_in_force, take_over
 
-Problem = LinearProblem | NonlinearProblem
 
-
-def _spaces(problem: Problem) -> list[FunctionSpace]:
+def _spaces(problem: LinearProblem | NonlinearProblem) -> list[FunctionSpace]:
     unknowns = problem.u if isinstance(problem.u, Sequence) else [problem.u]
     return [u.function_space for u in unknowns]
 
 
-def needs_fields(problem: Problem) -> bool:
+def needs_fields(problem: LinearProblem | NonlinearProblem) -> bool:
     """Whether it is more than one field without constraints."""
     blocks = isinstance(problem.u, Sequence)
     return blocks or _spaces(problem)[0].ufl_element().is_mixed or bool(constraints_of(problem))
@@ -41,7 +39,9 @@ def _refuse_without_lagrange(fields: Sequence[Field]) -> None:
 
 
 def attach_fields(
-    problem: Problem, method: str | None = None, hierarchy: MeshHierarchy | None = None
+    problem: LinearProblem | NonlinearProblem,
+    method: str | None = None,
+    hierarchy: MeshHierarchy | None = None,
 ) -> FieldsPC:
     """Take over the linear solves of such a problem. If that is refused, nothing changes."""
     spaces, solver = _spaces(problem), problem.solver

@@ -13,7 +13,6 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.compat.petsc import sparse_parts
 from dolfinx_hp2l.kernels.compiled import kernel
-from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.parallel.routing import Array, fetch
 from dolfinx_hp2l.preconditioners.options import scoped_options
@@ -89,7 +88,7 @@ def random_signs(comm: MPI.Comm, size: int) -> Reals:
     return np.random.default_rng(comm.rank).integers(0, 2, size) * 2.0 - 1
 
 
-def numbering(comm: MPI.Comm, size: int, rows: Indices) -> NDArray[np.int64]:
+def numbering(comm: MPI.Intracomm, size: int, rows: Array) -> NDArray[np.int64]:
     """For each of `size` local rows its global number in the submatrix of `rows`, or -1."""
     numbers = np.full(size, -1, dtype=np.int64)
     numbers[rows] = np.arange(len(rows)) + (comm.exscan(len(rows)) or 0)
@@ -153,13 +152,13 @@ def diagonal_of(matrix: PETSc.Mat) -> Values:
         return owner.own(matrix.getDiagonal()).array_r.copy()
 
 
-def square_sums(matrix: PETSc.Mat, weights: Reals) -> Reals:
-    """The sum over j of `|a_ij|^2 weights_j` for each owned row i of a square matrix."""
+def square_sums(matrix: PETSc.Mat, weights: Reals, diagonal: bool = True) -> Reals:
+    """The sum over j of `|a_ij|^2 weights_j` for each owned row i, with or without j = i."""
     sums = np.zeros(len(weights))
     with sparse_parts(matrix) as parts:
         for starts, columns, values, others, _ in parts:
             at = weights if others is None else fetch(matrix.comm.tompi4py(), weights, others)
-            _add_square_sums(starts, columns, values, at, sums)
+            _add_square_sums(starts, columns, values, at, diagonal or others is not None, sums)
     return sums
 
 
@@ -169,12 +168,15 @@ def _add_square_sums(
     columns: NDArray[np.integer],
     values: Values,
     weights: Reals,
+    diagonal: bool,
     sums: Reals,
 ) -> None:
     for row in range(len(sums)):
         total = 0.0
         for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            total += (values[k].real ** 2 + values[k].imag ** 2) * weights[np.uint64(columns[k])]
+            if diagonal or columns[k] != row:
+                square = values[k].real ** 2 + values[k].imag ** 2
+                total += square * weights[np.uint64(columns[k])]
         sums[row] += total
 
 

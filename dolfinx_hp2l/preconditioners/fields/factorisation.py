@@ -53,7 +53,7 @@ def _blocks(survey: Survey, rows: Indices) -> Blocks:
         for entities, their_dofs in zip(topology, field.V.ufl_element().entity_dofs, strict=True):
             for vertices, each in zip(entities, their_dofs, strict=True):
                 touches[np.ix_(each, vertices)] = True
-        seen = np.empty(max(dofs.max(initial=0) + 1, survey.size), dtype=np.intp)
+        seen = np.empty(int(dofs.max(initial=0)) + 1, dtype=np.intp)
         seen[dofs.ravel()] = np.arange(dofs.size)
         cells, places = np.divmod(seen[field.rows - field.offset], dofs.shape[1])
         table[field.rows] = np.where(touches[places], corners[cells], -1)

@@ -26,7 +26,7 @@ from dolfinx_hp2l.spaces.lagrange import decomposition_of
 
 def unrolled(nodes: Indices, size: int) -> Indices:
     """The dofs of nodes that have `size` each, along the last axis."""
-    dofs = nodes[..., None] * size + np.arange(size, dtype=nodes.dtype)
+    dofs: Indices = np.add(nodes[..., None] * size, np.arange(size), dtype=np.int32)
     return dofs.reshape(*nodes.shape[:-1], nodes.shape[-1] * size)
 
 
@@ -48,7 +48,7 @@ class Field:
     ties: csr_array | None = None
 
     @property
-    def comm(self) -> MPI.Comm:
+    def comm(self) -> MPI.Intracomm:
         """The communicator of the mesh."""
         return self.V.mesh.comm
 

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.preconditioners.fields.algebra import (
+    Action,
     Reals,
     diagonal_of,
     dot,
@@ -23,7 +24,7 @@ from dolfinx_hp2l.preconditioners.fields.field import Field
 
 # A field is a constraint if eliminating the others adds this much to its diagonal.
 _SADDLE = 0.05
-_ROUND_OFF = 1e-12
+_ROUND_OFF = 1e-10
 
 
 class Survey:
@@ -49,9 +50,10 @@ class Survey:
         self.multiply, self._transposed = product(matrix), product(matrix, transposed=True)
         self.diagonal = diagonal_of(matrix)
         self.size = len(self.diagonal)
-        self._squares = square_sums(matrix, np.ones(self.size))
+        others = square_sums(matrix, np.ones(self.size), diagonal=False)
+        self._squares = others + np.abs(self.diagonal) ** 2
         self._refuse_nonsense()
-        self.free = self._squares > np.abs(self.diagonal) ** 2 * (1 + 1e-15)
+        self.free = others > 0
         self.fixed = np.flatnonzero(~self.free)
         self._signs = random_signs(self.comm, self.size) * self.free
         self._columns = {f: self.multiply(self.only(f, self._signs)) for f in fields}
@@ -60,7 +62,11 @@ class Survey:
         unknown = self.pivots == 0
         self.pivots[unknown] = np.sqrt(self._squares[unknown])
         self.symmetric = self._is_symmetric()
-        self.floating = [f for f in self.constraints if self.annihilates(self.constant(f))]
+        self.floating = [
+            f
+            for f in self.constraints
+            if self._on_constants(f) <= _ROUND_OFF and self.annihilates(self.constant(f))
+        ]
 
     def _refuse_nonsense(self) -> None:
         if on_any_rank(self.comm, not np.isfinite(self._squares).all()):
@@ -89,7 +95,12 @@ class Survey:
         """Whether `x` is a null vector of the matrix, up to rounding."""
         weights = np.abs(self.pivots) ** -0.5
         y = self._transposed(x) if transposed else self.multiply(x)
-        return norm(self.comm, weights * y) <= 100 * _ROUND_OFF * norm(self.comm, x / weights)
+        return norm(self.comm, weights * y) <= _ROUND_OFF * norm(self.comm, x / weights)
+
+    def has_same_fixed_rows(self, multiply: Action) -> bool:
+        """Whether another matrix has the Dirichlet rows of this one."""
+        fixed, probe = self.fixed, self._signs + 3
+        return not on_any_rank(self.comm, (multiply(probe) != self.diagonal * probe)[fixed].any())
 
     def feels(self, field: Field, other: Field) -> bool:
         """Whether the equation of one field depends on another."""
@@ -116,7 +127,7 @@ class Survey:
         """The sum of the entries of a field's own block, against that of its diagonal."""
         ones = self.constant(field)
         total, diagonal = (dot(self.comm, ones, y) for y in (self.multiply(ones), self.diagonal))
-        return abs(total / diagonal) if diagonal else 1.0
+        return abs(total / diagonal) if diagonal else 0.0
 
     def _classify(self) -> None:
         self.multipliers = [f for f in self.fields if f.is_global]
