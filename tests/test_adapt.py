@@ -13,11 +13,13 @@ from dolfinx import fem
 
 import dolfinx_hp2l as hp2l
 from adaptive_problems import PROBLEMS
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from hp_cases import (
     COMM,
     DIRECT,
     PHASE,
     box,
+    from_arrays,
     gradient_error,
     l_shape,
     marked,
@@ -86,6 +88,27 @@ def test_fichera_corner():
     assert relative < 0.07
     assert 0.5 < result.estimate.total / absolute < 2
     assert result.space.num_dofs < 1500
+
+
+@pytest.mark.ranks(1, 2)
+def test_singular_edge_gets_long_thin_cells():
+    # The L times an interval: 3 of the 7 cubes, with the re-entrant edge on the z axis.
+    whole = PROBLEMS["fichera"].mesh(MPI.COMM_SELF)
+    cells = geometry_dofmap(whole)
+    points = whole.geometry.x * [1, -1, 1]
+    used, cells = np.unique(cells[points[cells, 2].min(axis=1) >= 0], return_inverse=True)
+    domain = from_arrays("tetrahedron", cells.reshape(-1, 4), points[used])
+    result = adapt(domain, CORNER, 1e-2, max_degree=4)
+    x = np.vstack(COMM.allgather(result.space.mesh.geometry.x))
+    distances = np.hypot(x[:, 0], x[:, 1])
+    assert result.converged and result.space.num_dofs < 5500
+    assert distances[distances > 0].min() < 0.2 / len(np.unique(x[distances == 0, 2]))
+    assert gradient_error(result.u, corner_gradient, 20) < 1.2e-2 * result.estimate.norm
+
+
+def corner_gradient(x):
+    angle, size = np.arctan2(x[1], x[0]) % (2 * np.pi) / 3, 2 / 3 * np.hypot(*x[:2]) ** (-1 / 3)
+    return -size * np.sin(angle), size * np.cos(angle), 0 * size
 
 
 def test_elasticity_with_a_clamped_side_and_tags():

@@ -10,6 +10,7 @@ from dolfinx_hp2l.adaptivity.estimation import Estimate
 from dolfinx_hp2l.adaptivity.expansions import Expansion, dofs_per_degree
 from dolfinx_hp2l.adaptivity.marking import gains
 from dolfinx_hp2l.adaptivity.refinement import Plan, can_split, checked_flags
+from dolfinx_hp2l.adaptivity.singular_edges import toward_singular_edges
 from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.meshes.cell_shapes import around_vertices
 from dolfinx_hp2l.meshes.subcells import is_simplex
@@ -100,4 +101,5 @@ def choose(
     lowered = idle | (
         split & (degrees > _HIGH_DEGREE) & (~smooth | (degrees == degree_limit(mesh)))
     )
-    return Plan(degrees + raised - lowered, split, singular)
+    plan = Plan(degrees + raised - lowered, split, singular)
+    return toward_singular_edges(plan, estimate.details, max_degree or degree_limit(mesh))

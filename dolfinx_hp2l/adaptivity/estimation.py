@@ -45,8 +45,8 @@ class Details:
         error: The error function on them, alike.
         expansion: That of their sum.
         hidden_share: The share of each cell's squared estimate that `error` does not show.
-        exponents: For each cell, the t of a singularity r^t at one of its ridges, or 1.
-        saturation: The factor on each cell's squared error for what that singularity hides.
+        at_ridges: For each ridge (columns) of each cell, the t of its singularity r^t, or 1.
+        saturation: The factor on each cell's squared error for what those singularities hide.
         sizes: What a relative change of 1 in the form on each cell would add to its estimate.
         accuracy: The relative error in the norm, whether or not there is a goal.
         round_off: The rounding errors in the solution, in the measure of the estimate.
@@ -62,7 +62,7 @@ class Details:
     error: CellValues
     expansion: Expansion
     hidden_share: NDArray[np.float64]
-    exponents: NDArray[np.float64]
+    at_ridges: NDArray[np.float64]
     saturation: NDArray[np.float64]
     sizes: NDArray[np.float64]
     accuracy: float
@@ -70,6 +70,11 @@ class Details:
     no_energy: float
     gain: float | None = None
     doubt: float = 0.0
+
+    @property
+    def exponents(self) -> NDArray[np.float64]:
+        """The least of `at_ridges` on each cell."""
+        return self.at_ridges.min(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +165,7 @@ def _in_norm(enriched: Enrichment, errors: list[CellValues]) -> Estimate:
     expansion = expand_solution(space, batches, solution, error)
     exponents = ridges.singular_exponents(enriched, of_probes, expansion.decay > _SMOOTH_DECAY)
     hidden = squared_oscillation(enriched)
-    saturation = ridges.saturation(exponents, space.degrees, enriched.extra)
+    saturation = ridges.saturation(exponents.min(axis=1), space.degrees, enriched.extra)
     squares = saturation * (weights @ of_errors) + hidden
     norm = float(np.sqrt((weights * norms).max()))
     details = Details(

@@ -28,12 +28,14 @@ class Expansion(NamedTuple):
             seminorm of the error function. It is small where the error comes from elsewhere.
         one_lower: The same at one degree less.
         at_vertices: In proportion to the squared gradient of the error at each vertex (columns).
+        at_edges: The same at the midpoint of each edge.
     """
 
     decay: NDArray[np.float64]
     own: NDArray[np.float64]
     one_lower: NDArray[np.float64]
     at_vertices: NDArray[np.float64]
+    at_edges: NDArray[np.float64]
 
 
 def dofs_per_degree(mesh: Mesh, degrees: NDArray[np.int32]) -> NDArray[np.float64]:
@@ -66,15 +68,18 @@ def _graded_basis(
 
 
 @cache
-def _vertex_gradients(cell: basix.CellType, degree: int) -> NDArray[np.float64]:
-    return lagrange(cell, degree).element.tabulate(1, basix.geometry(cell))[1:, :, :, 0]
+def _gradients(cell: basix.CellType, degree: int) -> NDArray[np.float64]:
+    """Those of the basis at the vertices, and then at the midpoints of the edges."""
+    corners = basix.geometry(cell)
+    points = np.vstack([corners, corners[basix.topology(cell)[1]].mean(axis=1)])
+    return lagrange(cell, degree).element.tabulate(1, points)[1:, :, :, 0]
 
 
-def _squares_at_vertices(
+def _squared_gradients(
     cell: basix.CellType, degree: int, G: NDArray[np.float64], values: NDArray[Any]
 ) -> NDArray[np.float64]:
-    """In proportion to |grad w|^2 at each vertex, from values of shape (cells, nodes, any)."""
-    gradients = _vertex_gradients(cell, degree) @ values[:, None]
+    """In proportion to |grad w|^2 at those points, from values of shape (cells, nodes, any)."""
+    gradients = _gradients(cell, degree) @ values[:, None]
     return np.einsum("civk,cij,cjvk->cv", gradients.conj(), G, gradients).real
 
 
@@ -108,7 +113,9 @@ def expand_solution(
     # The metric of a very thin cell is singular in floating point.
     G = G + 1e-10 * np.einsum("cii->c", G)[:, None, None] * np.eye(G.shape[1])
     decay, own, one_lower = np.zeros((3, count))
-    result = Expansion(decay, own, one_lower, np.zeros((count, len(basix.geometry(cell)))))
+    vertices, edges = map(len, basix.topology(cell)[:2])
+    at_points = np.zeros((count, vertices + edges))
+    result = Expansion(decay, own, one_lower, at_points[:, :vertices], at_points[:, vertices:])
     for (degree, cells), u, e in zip(batches, solution, error, strict=True):
         squares = _squares_by_degree(cell, degree, G[cells], np.stack([u + e, e], axis=2))
         # tails[:, q] is the squared error of the best approximation of degree q - 1.
@@ -121,5 +128,5 @@ def expand_solution(
         # Where the error function vanishes, the ratios are large but finite.
         seminorms = squares[:, 1].sum(axis=1) + 1e-30 * tails[:, 0] + _TINY
         result.own[cells], result.one_lower[cells] = tails[:, [p + 1, p]].T / seminorms
-        result.at_vertices[cells] = _squares_at_vertices(cell, degree, G[cells], e)
+        at_points[cells] = _squared_gradients(cell, degree, G[cells], e)
     return result

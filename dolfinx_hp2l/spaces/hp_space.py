@@ -248,12 +248,10 @@ class HpSpace:
         """The owned dofs of the interpolant of `f`, which is as for `interpolate`."""
         if np.isscalar(f) or isinstance(f, np.ndarray | tuple | list):
             f = fem.Constant(self.mesh, np.asarray(f, dtype=PETSc.ScalarType))
-        is_ufl = isinstance(f, ufl.core.expr.Expr)
+        is_ufl, cargo = isinstance(f, ufl.core.expr.Expr), self.mesh.ufl_domain().ufl_cargo()
         if is_ufl and f.ufl_shape != self.shape:
             raise ValueError(f"Values of shape {f.ufl_shape} do not fit a space of {self.shape}.")
-        if is_ufl and any(
-            d.ufl_cargo() is not self.mesh._cpp_object for d in ufl.domain.extract_domains(f)
-        ):
+        if is_ufl and any(d.ufl_cargo() is not cargo for d in ufl.domain.extract_domains(f)):
             raise ValueError(
                 "The expression lives on another mesh. After `refine`, use its `transfer` first."
             )

@@ -127,7 +127,7 @@ def _least_exponents(
 def singular_exponents(
     enriched: Enrichment, squares: NDArray[np.float64], rough: NDArray[np.bool_]
 ) -> NDArray[np.float64]:
-    """For each owned cell, the least exponent at its ridges, or 1. Collective.
+    """The exponent at each ridge (columns) of each owned cell (rows), or 1. Collective.
 
     Args:
         enriched: The problem.
@@ -135,9 +135,9 @@ def singular_exponents(
         rough: The cells on which the solution may be singular. Only their ridges are examined.
     """
     mesh, count = enriched.space.mesh, len(rough)
-    tdim, exponents = mesh.topology.dim, np.ones(count)
+    tdim = mesh.topology.dim
     if tdim == 1:
-        return exponents
+        return np.ones((count, 1))
     ridges, facets = (cell_entities(mesh, tdim - codim)[:count] for codim in (2, 1))
     examined = over_touching_cells(mesh, tdim - 2, rough.astype(np.int32), MPI.MAX) > 0
     cells, local = np.nonzero(examined[ridges])
@@ -152,7 +152,8 @@ def singular_exponents(
         route.deliver(global_indices(facet_map)[facets[sides]].astype(np.int64)),
         route.deliver(np.column_stack([k, angles, fixed])),
     )
-    np.minimum.at(exponents, cells, route.answer(found))
+    exponents = np.ones(ridges.shape)
+    exponents[cells, local] = route.answer(found)
     return np.where(exponents < _REGULAR, exponents, 1)
 
 
