@@ -30,8 +30,8 @@ if not np.issubdtype(default_scalar_type, np.complexfloating):
     sys.exit()
 
 # %% [markdown]
-# The coarse space must resolve the waves. Its elements are quadratic, so four cells to the
-# shortest wavelength, at the centre of the lens, keep the iteration count low, whatever the degree.
+# The coarse space must resolve the waves. Four cells to the shortest wavelength, at the centre of
+# the lens, keep the iteration count low, whatever the degree.
 
 # %%
 wavelengths = 5 if "HP2L_DEMO_SMALL" in os.environ else 10

@@ -81,8 +81,9 @@ for name, values in equations.items():
         print(f"{name:20}{result['bank']:6}{result['auto']:6}{result['peak']:12.4e}", flush=True)
 
 # %% [markdown]
-# Anisotropy is the hard case for both, as the paper found: errors that are smooth along the
-# strong direction and rough across it escape both the smoother and the coarse space.
+# Anisotropy is the hard case, as the paper found: errors that are smooth along the strong
+# direction and rough across it escape both the smoother and the coarse space. The default sees
+# the slow iteration, and changes to a stronger method or to a factorisation.
 
 # %%
 points = comm.gather(V.tabulate_dof_coordinates()[:owned, :2])

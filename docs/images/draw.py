@@ -74,7 +74,7 @@ def main(names):
                 draw_method() if name == "method" else runpy.run_path(str(DEMOS / f"{name}.py"))
                 target = HERE if name == "method" else HERE / "demos"
                 picture = Image.open(f"{name}.png").convert("RGB")
-                picture.quantize(256, Image.Quantize.FASTOCTREE).save(
+                picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(
                     target / f"{name}.png", optimize=True
                 )
             plt.close("all")
