@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
+from dolfinx_hp2l.adaptivity.anisotropy import directed
 from dolfinx_hp2l.adaptivity.estimation import Estimate
 from dolfinx_hp2l.adaptivity.expansions import Expansion, dofs_per_degree
 from dolfinx_hp2l.adaptivity.marking import gains
@@ -66,6 +67,7 @@ def choose(
     polynomials that are orthogonal in the H1 seminorm. Where the terms decay fast the degree is
     raised, and elsewhere the cell is split. The mesh is graded toward a vertex at which the error
     gathers in all of its cells. An unmarked cell whose last term is negligible loses a degree.
+    Where the solution has a layer, or the error a clear direction, the cuts make thin cells.
 
     Args:
         estimate: The result of `estimate`.
@@ -102,4 +104,6 @@ def choose(
         split & (degrees > _HIGH_DEGREE) & (~smooth | (degrees == degree_limit(mesh)))
     )
     plan = Plan(degrees + raised - lowered, split, singular)
-    return toward_singular_edges(plan, estimate.details, max_degree or degree_limit(mesh))
+    top = max_degree or degree_limit(mesh)
+    plan = toward_singular_edges(plan, estimate.details, top)
+    return directed(plan, estimate, marked, top) if strategy == "hp" else plan

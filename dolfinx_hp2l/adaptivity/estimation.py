@@ -16,6 +16,7 @@ from dolfinx_hp2l.adaptivity.estimators.goals import Adjoint, Goal, solve_adjoin
 from dolfinx_hp2l.adaptivity.estimators.local_problems import neumann_error
 from dolfinx_hp2l.adaptivity.estimators.oscillation import squared_oscillation
 from dolfinx_hp2l.adaptivity.expansions import Expansion, expand_solution
+from dolfinx_hp2l.adaptivity.layer_widths import squared_tails
 from dolfinx_hp2l.assembly.form_kernels import FormKernels
 from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.meshes.geometry import Geometry
@@ -164,7 +165,9 @@ def _in_norm(enriched: Enrichment, errors: list[CellValues]) -> Estimate:
     solution, error = (_side_by_side(each, factors, batches) for each in (solutions, errors))
     expansion = expand_solution(space, batches, solution, error)
     exponents = ridges.singular_exponents(enriched, of_probes, expansion.decay > _SMOOTH_DECAY)
-    hidden = squared_oscillation(enriched)
+    improved = [u + e for u, e in zip(solution, error, strict=True)]
+    hidden = squared_tails(space, enriched.a.kernels, batches, improved)
+    hidden = hidden + squared_oscillation(enriched)
     saturation = ridges.saturation(exponents.min(axis=1), space.degrees, enriched.extra)
     squares = saturation * (weights @ of_errors) + hidden
     norm = float(np.sqrt((weights * norms).max()))

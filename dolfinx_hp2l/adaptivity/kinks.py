@@ -69,7 +69,7 @@ def _inward(mesh: Mesh, cells: NDArray[np.intp], facet: int, ridge: int) -> NDAr
     ends = corners[entity_vertices(cell, tdim - 2)[ridge]]
     across = corners[entity_vertices(cell, tdim - 1)[facet]].mean(axis=0) - ends.mean(axis=0)
     nodes = mesh.geometry.x[geometry_dofmap(mesh)[cells]]
-    jacobians = curving.jacobians(mesh, nodes, ends.mean(axis=0, keepdims=True))[:, 0]
+    jacobians = curving.square_jacobians(mesh, nodes, ends.mean(axis=0, keepdims=True))[:, 0]
     inward, along = across @ jacobians, (ends[-1] - ends[0]) @ jacobians
     if tdim == 3:
         inward -= along * ((inward * along).sum(axis=1) / (along**2).sum(axis=1))[:, None]

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from dolfinx_hp2l.errors import on_any_rank, raised_on_all_ranks
 from dolfinx_hp2l.meshes import cutting
 from dolfinx_hp2l.meshes.balance import balanced_ranks
-from dolfinx_hp2l.meshes.cell_shapes import around_vertices, cell_corners, is_resolved
+from dolfinx_hp2l.meshes.cell_shapes import around_vertices, cell_corners, finest_cuts
 from dolfinx_hp2l.meshes.entities import num_owned_cells
 from dolfinx_hp2l.meshes.geometry import Geometry
 from dolfinx_hp2l.meshes.reference_cell import entity_vertices, lagrange, num_entities
@@ -24,8 +24,6 @@ from dolfinx_hp2l.spaces.hp_space import HpSpace, checked_degrees
 
 # The edges at a singular vertex are cut at this part of their length.
 _GRADING = 1 / 3
-# No cut may be nearer to the end of an edge than this part of its length.
-_NEAREST_CUT = 1e-3
 
 
 class Plan(NamedTuple):
@@ -38,7 +36,8 @@ class Plan(NamedTuple):
             edges that meet there are cut, at a third of their length.
         cuts: For each of its edges (columns, in Basix's order), where to cut it if the cell is
             split: the distance from its first vertex as a part of its length, or 0 for no cut.
-            No further edges are cut to keep the angles, so this can make thin cells.
+            No further edges are cut to keep the angles, so this can make thin cells. A third
+            axis holds the cuts for a stack of layers, from the innermost on.
     """
 
     degrees: ArrayLike
@@ -83,7 +82,7 @@ class Refinement:
 
 def can_split(mesh: Mesh) -> NDArray[np.bool_]:
     """Which owned cells are simplices whose children floating point can tell apart."""
-    return is_resolved(mesh) & is_simplex(mesh.basix_cell())
+    return (finest_cuts(mesh) < 1 / 8) & is_simplex(mesh.basix_cell())
 
 
 def checked_flags(name: str, given: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.bool_]:
@@ -99,43 +98,46 @@ def checked_flags(name: str, given: ArrayLike, shape: tuple[int, ...]) -> NDArra
 
 def _checked_cuts(given: ArrayLike, shape: tuple[int, int]) -> NDArray[np.float64]:
     cuts = np.asarray(given, dtype=np.float64)
-    allowed = (cuts == 0) | ((cuts >= _NEAREST_CUT) & (cuts <= 1 - _NEAREST_CUT))
-    if cuts.shape not in ((), shape) or not allowed.all():
+    fits = cuts.ndim == 0 or (cuts.ndim <= 3 and cuts.shape[:2] == shape)
+    if not fits or not ((cuts >= 0) & (cuts < 1)).all():
         raise ValueError(
-            f"cuts must have a number for each edge of each owned cell, in the shape {shape}, "
-            f"that is 0 or lies between {_NEAREST_CUT} and {1 - _NEAREST_CUT}."
+            "cuts must have a number of at least 0 and below 1 for each edge of each owned cell, "
+            f"in the shape {shape}, or several along a third axis."
         )
-    return np.broadcast_to(cuts, shape)
+    return cuts if cuts.ndim == 3 else np.broadcast_to(cuts, shape)[:, :, None]
 
 
-def _split(mesh: Mesh, plan: Plan) -> Descent:
-    """The mesh with the cells cut as planned."""
+def _cuts(mesh: Mesh, plan: Plan) -> cutting.Cuts | None:
+    """Where to cut the cells, if any is split."""
     cell, count = mesh.basix_cell(), num_owned_cells(mesh)
     with raised_on_all_ranks(mesh.comm):
         split = checked_flags("split", plan.split, (count,))
         singular = checked_flags("singular", plan.singular, (count, num_entities(cell, 0)))
-        directed = _checked_cuts(plan.cuts, (count, num_entities(cell, 1))) * split[:, None]
+        directed = _checked_cuts(plan.cuts, (count, num_entities(cell, 1))) * split[:, None, None]
         cut = split | singular.any(axis=1)
         if cut.any() and not is_simplex(cell):
             raise NotImplementedError(
                 f"Cells of type {cell.name} cannot be split locally, since DOLFINx has no hanging "
                 "nodes. Change only their degrees, or use triangles or tetrahedra."
             )
-        if cut.any() and (cut & ~can_split(mesh)).any():
+        thinnest = np.minimum(directed, 1 - directed).min((1, 2), where=directed > 0, initial=1 / 8)
+        if cut.any() and (cut & (finest_cuts(mesh) >= thinnest)).any():
             raise ValueError(
                 "A cell is too small to be split in double precision. Move the origin to the "
                 "point toward which the mesh is refined."
             )
     if not on_any_rank(mesh.comm, cut.any()):
-        return Descent.unchanged(mesh)
+        return None
     singular = around_vertices(mesh, singular.astype(np.int32), MPI.MAX) > 0
     first, second = singular[:, entity_vertices(cell, 1)].transpose(2, 0, 1)
-    bisected = cutting.longest_edges(mesh) & (split & ~directed.any(axis=1))[:, None]
+    bisected = cutting.longest_edges(mesh) & (split & ~directed.any(axis=(1, 2)))[:, None]
     chosen = cutting.with_longest_edges(mesh, bisected | first | second)
     regular = np.where(first == second, 0.5, np.where(first, _GRADING, 1 - _GRADING)) * chosen
-    directed = cutting.agreed(mesh, directed)
-    cuts = cutting.agreed(mesh, np.where(directed > 0, directed, regular))
-    return cut_mesh(mesh, cuts, layered=(directed > 0) & (directed != 0.5))
+    missing = mesh.comm.allreduce(max(directed.shape[2], 1), MPI.MAX) - directed.shape[2]
+    places = cutting.agreed(mesh, np.pad(directed, [(0, 0), (0, 0), (0, missing)]))
+    layered = ((places > 0) & (places != 0.5)).any(axis=2)
+    places[:, :, 0] += cutting.agreed(mesh, regular[:, :, None])[:, :, 0] * ~places.any(axis=2)
+    return cutting.Cuts(places, layered)
 
 
 def _work(cell: basix.CellType, degrees: NDArray[np.int32]) -> NDArray[np.float64]:
@@ -181,9 +183,11 @@ def refine(
     if geometry is not None and not isinstance(geometry, Geometry):
         raise TypeError(f"geometry must be an hp2l.Geometry, not a {type(geometry).__name__}.")
     geometry = geometry and geometry.classified(mesh)
-    descent = _split(mesh, plan)
-    if geometry is not None:
-        descent = geometry.fitted(descent, mesh, comm.allreduce(degrees.max(initial=1), MPI.MAX))
+    cuts = _cuts(mesh, plan)
+    if geometry is None:
+        descent = cut_mesh(mesh, cuts)
+    else:
+        descent = geometry.refined(mesh, cuts, comm.allreduce(degrees.max(initial=1), MPI.MAX))
     if comm.size > 1:
         descent = _distributed(descent, mesh, degrees, rebalance)
     geometry = geometry and geometry.carried(descent, mesh)

@@ -1,4 +1,4 @@
-"""The size of each cell, and its Laplacian, as if it were affine."""
+"""The size of each cell, and its Laplacian, as if it were affine like its middle."""
 
 from functools import cache
 
@@ -14,8 +14,8 @@ from dolfinx_hp2l.meshes.entities import agreed_by_cells, num_owned_cells
 from dolfinx_hp2l.meshes.reference_cell import entity_vertices, lagrange, num_entities
 from dolfinx_hp2l.parallel.routing import Array
 
-# A cell is not cut once its extent is this small a part of its coordinates, or this short.
-_RELATIVE_RESOLUTION, _ABSOLUTE_RESOLUTION = 2.0**-42, 1e-70
+# No piece of a cell may be a smaller part of its coordinates than this, or shorter than this.
+_RELATIVE_RESOLUTION, _ABSOLUTE_RESOLUTION = 2.0**-44, 1e-70
 # A metric is at least this part of its trace in every direction, so that it stays definite.
 _LEAST_EIGENVALUE = 1e-9
 
@@ -42,11 +42,20 @@ def around_vertices(mesh: Mesh, values: Array, op: MPI.Op) -> Array:
     return agreed_by_cells(mesh, 0, values, op)
 
 
+def jacobians(
+    mesh: Mesh, nodes: NDArray[np.float64], points: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """For the cells with these nodes, at reference points, the image of each reference axis."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    table = element.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)
+    axes = table.reshape(-1, element.dim) @ (nodes - nodes[:, :1])
+    return axes.reshape(len(nodes), len(points), mesh.topology.dim, 3)
+
+
 def inverse_jacobians(mesh: Mesh) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """For each owned cell, the gradient (last axis) of each reference coordinate, and |det J|."""
-    cell, corners, tdim = mesh.basix_cell(), cell_corners(mesh), mesh.topology.dim
-    middle = basix.geometry(cell).mean(axis=0, keepdims=True)
-    axes = lagrange(cell, 1).element.tabulate(1, middle)[1:, 0, :, 0] @ (corners - corners[:, :1])
+    """In the middle of each owned cell, the gradient of each reference coordinate, and |det J|."""
+    middle, tdim = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True), mesh.topology.dim
+    axes = jacobians(mesh, cell_nodes(mesh), middle)[:, 0]
     # Unit normals complete the axes. A Gram matrix would square the aspect ratio of a thin cell.
     if mesh.geometry.dim == tdim:
         normals = np.broadcast_to(np.eye(3)[tdim:], (len(axes), 3 - tdim, 3))
@@ -63,13 +72,24 @@ def metrics(mesh: Mesh) -> NDArray[np.float64]:
     return G + _LEAST_EIGENVALUE * np.einsum("cii,jk->cjk", G, np.eye(mesh.topology.dim))
 
 
-def is_resolved(mesh: Mesh) -> NDArray[np.bool_]:
-    """Which owned cells are so large, in every direction, that floating point can cut them."""
+def finest_cuts(mesh: Mesh) -> NDArray[np.float64]:
+    """The least part of each owned cell that floating point can cut off, in any direction."""
     slopes = np.abs(inverse_jacobians(mesh)[0]).max(axis=1)
     # Rounding the nodes of a curved cell bends it, the more the closer they lie.
-    relative = _RELATIVE_RESOLUTION / 2 * coordinate_element(mesh).degree ** 2
+    relative = _RELATIVE_RESOLUTION * coordinate_element(mesh).degree ** 2
     least = np.maximum(relative * np.abs(cell_corners(mesh)).max(axis=1), _ABSOLUTE_RESOLUTION)
-    return (slopes * least).max(axis=1) < 1
+    return (slopes * least).max(axis=1)
+
+
+def heights(mesh: Mesh) -> NDArray[np.float64]:
+    """That of each owned simplex (rows) over each of its facets (columns)."""
+    gradients = inverse_jacobians(mesh)[0]
+    return 1 / np.linalg.norm(np.hstack([gradients.sum(axis=1, keepdims=True), gradients]), axis=2)
+
+
+def aspect_ratios(mesh: Mesh) -> NDArray[np.float64]:
+    """The longest edge of each owned simplex over its least height."""
+    return edge_lengths(mesh).max(axis=1) / heights(mesh).min(axis=1)
 
 
 @cache

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from dolfinx_hp2l.compat.meshes import coordinate_element, geometry_dofmap
 from dolfinx_hp2l.errors import raised_on_all_ranks
-from dolfinx_hp2l.meshes.cell_shapes import cell_nodes
+from dolfinx_hp2l.meshes.cell_shapes import cell_nodes, jacobians
 from dolfinx_hp2l.meshes.entities import cell_entities, over_touching_cells
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, entity_vertices, lagrange
 from dolfinx_hp2l.meshes.subcells import is_simplex
@@ -64,12 +64,9 @@ class FacetPoints(NamedTuple):
     sizes: NDArray[np.float64]
 
 
-def jacobians(mesh: Mesh, nodes: Points, points: Points) -> NDArray[np.float64]:
-    """The derivative of each coordinate (last axis) of some cells at reference points."""
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    table, tdim = element.tabulate(1, points)[1:, :, :, 0], mesh.topology.dim
-    flat = table.transpose(1, 0, 2).reshape(-1, element.dim) @ (nodes - nodes[:, :1])[:, :, :tdim]
-    return flat.reshape(len(nodes), len(points), tdim, tdim)
+def square_jacobians(mesh: Mesh, nodes: Points, points: Points) -> NDArray[np.float64]:
+    """The `jacobians` of a mesh that fills its space."""
+    return jacobians(mesh, nodes, points)[..., : mesh.topology.dim]
 
 
 def on_facet(mesh: Mesh, cells: NDArray[np.intp], facet: int, points: Points) -> FacetPoints:
@@ -79,7 +76,7 @@ def on_facet(mesh: Mesh, cells: NDArray[np.intp], facet: int, points: Points) ->
     nodes, vertices = mesh.geometry.x[geometry_dofmap(mesh)[cells]], entity_vertices(cell, tdim - 1)
     outward = basix.cell.facet_outward_normals(cell)[facet]
     outward = outward / np.ptp(basix.geometry(cell) @ outward)
-    J = jacobians(mesh, nodes, points)
+    J = square_jacobians(mesh, nodes, points)
     # At a cusp of the domain the map is singular.
     J[np.linalg.det(J) == 0] = np.eye(tdim)
     normals = np.zeros((len(cells), len(points), 3))
@@ -186,7 +183,7 @@ def fit(mesh: Mesh, tags: MeshTags, surfaces: Surfaces) -> NDArray[np.intp]:
 def orientations(mesh: Mesh) -> NDArray[np.float64]:
     """The sign of the Jacobian in the middle of each owned cell."""
     middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-    return np.sign(np.linalg.det(jacobians(mesh, cell_nodes(mesh), middle)[:, 0]))
+    return np.sign(np.linalg.det(square_jacobians(mesh, cell_nodes(mesh), middle)[:, 0]))
 
 
 def least_jacobians(
@@ -202,7 +199,7 @@ def least_jacobians(
     ratios = np.empty((2, len(cells)))
     for part in _chunks(len(cells), len(points)):
         nodes = mesh.geometry.x[geometry_dofmap(mesh)[cells[part]]]
-        values = np.linalg.det(jacobians(mesh, nodes, points)) * signs[part, None]
+        values = np.linalg.det(square_jacobians(mesh, nodes, points)) * signs[part, None]
         values /= np.maximum(np.abs(values).max(axis=1, keepdims=True), np.finfo(float).tiny)
         ratios[:, part] = values.min(axis=1), values[:, len(rim) :].min(axis=1)
     return ratios[0], ratios[1]

@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.meshes.reference_cell import num_entities
-from dolfinx_hp2l.parallel.ghosts import combine
+from dolfinx_hp2l.parallel.ghosts import combine, global_indices
 from dolfinx_hp2l.parallel.routing import Array
 
 
@@ -28,6 +28,12 @@ def cell_entities(mesh: Mesh, dim: int) -> NDArray[np.int32]:
     return topology.connectivity(topology.dim, dim).array.reshape(-1, per_cell)
 
 
+def vertex_numbers(mesh: Mesh) -> NDArray[np.int64]:
+    """The global index of each vertex (columns) of each owned cell (rows). Collective."""
+    vertices = cell_entities(mesh, 0)[: num_owned_cells(mesh)]
+    return global_indices(mesh.topology.index_map(0))[vertices]
+
+
 def over_touching_cells(mesh: Mesh, dim: int, values: Array, op: MPI.Op) -> Array:
     """For each entity, the least or greatest (`op`) of the `values` of its owned cells.
 
@@ -36,8 +42,9 @@ def over_touching_cells(mesh: Mesh, dim: int, values: Array, op: MPI.Op) -> Arra
     """
     entities = cell_entities(mesh, dim)[: len(values)]
     index_map = mesh.topology.index_map(dim)
-    limits = np.iinfo(values.dtype) if values.dtype.kind == "i" else np.finfo(values.dtype)
-    ufunc, start = (np.minimum, limits.max) if op == MPI.MIN else (np.maximum, limits.min)
+    whole = np.iinfo(values.dtype) if values.dtype.kind == "i" else None
+    low, high = (whole.min, whole.max) if whole else (-np.inf, np.inf)
+    ufunc, start = (np.minimum, high) if op == MPI.MIN else (np.maximum, low)
     result = np.full(index_map.size_local + index_map.num_ghosts, start, dtype=values.dtype)
     per_entity = np.broadcast_to(values if values.ndim == 2 else values[:, None], entities.shape)
     ufunc.at(result, entities.ravel(), per_entity.ravel())

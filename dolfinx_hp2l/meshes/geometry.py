@@ -4,8 +4,6 @@ import copy
 from collections.abc import Mapping
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
@@ -15,7 +13,7 @@ from dolfinx_hp2l.errors import on_any_rank, raised_on_all_ranks
 from dolfinx_hp2l.meshes import curving
 from dolfinx_hp2l.meshes.cad import CadSurfaces
 from dolfinx_hp2l.meshes.cell_shapes import cell_corners, cell_nodes
-from dolfinx_hp2l.meshes.cutting import agreed
+from dolfinx_hp2l.meshes.cutting import Cuts, agreed
 from dolfinx_hp2l.meshes.reference_cell import lagrange, ufl_lagrange
 from dolfinx_hp2l.meshes.remeshing import Descent, cut_mesh
 from dolfinx_hp2l.meshes.subcells import is_simplex
@@ -24,8 +22,8 @@ from dolfinx_hp2l.meshes.tags import carried
 
 # The degrees of the coordinate element, by dimension: few, as each compiles all forms anew.
 _DEGREES = {2: (4, 8, 12), 3: (4, 6, 8)}
-# Above this distortion the degree rises, before thinner cells can no longer take up the gap.
-_MOST_DISTORTION = 0.02
+# The degree rises if a cell would be more distorted than this.
+_MOST_DISTORTION = 0.1
 # A cell of the first mesh is cut, at most so often, if its Jacobian falls to this part of itself.
 _REPAIRS, _FLAT = 3, 0.05
 
@@ -92,7 +90,7 @@ class Geometry:
         return curving.distortion(self._mesh, self._tags, self._surfaces)
 
     def classified(self, mesh: Mesh) -> "Geometry":
-        """The same geometry, checked against its mesh and ready for `fitted`. Collective."""
+        """The same geometry, checked against its mesh and ready for `refined`. Collective."""
         if not belongs_to(self._tags, mesh):
             raise ValueError(
                 "The facet tags of the geometry belong to another mesh. After `refine`, go on with "
@@ -108,7 +106,7 @@ class Geometry:
         return self._on(self._surfaces.classified(mesh, self._tags), None)
 
     def carried(self, descent: Descent, old: Mesh) -> "Geometry":
-        """The geometry on a mesh that `fitted` made from `old`. Collective."""
+        """The geometry on a mesh that `refined` made from `old`. Collective."""
         if descent.mesh is self._mesh:
             return self
         return self._on(carried(descent, old, self._tags), descent.mesh)
@@ -119,17 +117,28 @@ class Geometry:
         vars(other).update(_tags=tags, _mesh=mesh)
         return other
 
-    def fitted(self, descent: Descent, old: Mesh, degree: int) -> Descent:
-        """The cells of a refinement of `old`, curved for a solution of this degree. Collective."""
+    def refined(self, mesh: Mesh, cuts: Cuts | None, degree: int) -> Descent:
+        """The mesh with these cuts, curved for a solution of this degree. Collective."""
         if not self._surfaces.numbers:
-            return descent
-        degree = self._degree(old, degree)
-        if (
-            self._mesh is not None
-            and descent.mesh is old
-            and degree == coordinate_element(old).degree
-        ):
-            return descent
+            return cut_mesh(mesh, cuts)
+        present, degrees = coordinate_element(mesh).degree, _DEGREES[mesh.topology.dim]
+        higher = [each for each in degrees if each > present]
+        degree = max(present, min(each for each in degrees if each >= min(degree, degrees[-1])))
+        if self._mesh is None:
+            return self._fitted(cut_mesh(mesh, cuts), mesh, degree)
+        places = np.zeros((len(self.distortion), 1, 1)) if cuts is None else cuts.places
+        thinnest = np.minimum(places, 1 - places).min(axis=(1, 2), where=places > 0, initial=1)
+        if higher and on_any_rank(mesh.comm, (self.distortion > _MOST_DISTORTION * thinnest).any()):
+            # Thin cells could not take up the gap later, so it is closed before they are cut off.
+            closer = self._fitted(Descent.unchanged(mesh), mesh, max(degree, higher[0]))
+            cuts = cuts and Cuts(*map(closer.inherited, cuts))
+            return closer.then(self.carried(closer, mesh).refined(closer.mesh, cuts, degree))
+        if cuts is None and degree == present:
+            return Descent.unchanged(mesh)
+        return self._fitted(cut_mesh(mesh, cuts), mesh, degree)
+
+    def _fitted(self, descent: Descent, old: Mesh, degree: int) -> Descent:
+        """The cells of a refinement of `old`, curved at this degree."""
         best, inverted = None, None
         repairs = _REPAIRS if self._mesh is None and is_simplex(old.basix_cell()) else 0
         for attempt in range(repairs + 1):
@@ -152,14 +161,6 @@ class Geometry:
                 "projections, or make the first mesh finer along the surface there."
             )
         return best
-
-    def _degree(self, mesh: Mesh, of_solution: int) -> int:
-        present, degrees = coordinate_element(mesh).degree, _DEGREES[mesh.topology.dim]
-        wanted = max(present, of_solution)
-        if self._mesh is not None:
-            worst = mesh.comm.allreduce(self.distortion.max(initial=0), MPI.MAX)
-            wanted = max(wanted, present + (worst > _MOST_DISTORTION))
-        return next((each for each in degrees if each >= wanted), max(present, degrees[-1]))
 
     def _curved(
         self, mesh: Mesh, tags: MeshTags, degree: int
@@ -196,4 +197,4 @@ class Geometry:
         on_surface = np.isin(curving.facet_numbers(mesh, tags), self._surfaces.numbers)
         chords = curving.chords(mesh, on_surface)
         chords &= np.isin(Descent.unchanged(mesh).parents, curved.parents[flat])[:, None]
-        return cut_mesh(mesh, agreed(mesh, 0.5 * chords), np.zeros_like(chords))
+        return cut_mesh(mesh, Cuts(agreed(mesh, 0.5 * chords[:, :, None]), np.zeros_like(chords)))

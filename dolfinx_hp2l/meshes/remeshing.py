@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dolfinx_hp2l.compat.meshes import geometric_dimension, geometry_dofmap, placed_mesh
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.meshes.cell_shapes import cell_nodes
-from dolfinx_hp2l.meshes.cutting import cut_cells
+from dolfinx_hp2l.meshes.cutting import Cuts, cut_cells
 from dolfinx_hp2l.meshes.entities import agreed_by_cells, num_owned_cells
 from dolfinx_hp2l.meshes.reference_cell import num_entities, ufl_lagrange
 from dolfinx_hp2l.meshes.subcells import restriction
@@ -122,16 +122,16 @@ def has_ghosts(mesh: Mesh) -> bool:
     return on_any_rank(mesh.comm, cells.num_ghosts or cells.size_local == cells.size_global)
 
 
-def cut_mesh(mesh: Mesh, cuts: NDArray[np.float64], layered: NDArray[np.bool_]) -> Descent:
+def cut_mesh(mesh: Mesh, cuts: Cuts | None) -> Descent:
     """The mesh of the pieces that `cut_cells` makes. Collective.
 
     Children stay on their parent's rank. Those of a curved cell get its map, so the domain stays
     as it is.
     """
     whole, element = Descent.unchanged(mesh), mesh.ufl_domain().ufl_coordinate_element()
-    if not on_any_rank(mesh.comm, cuts.any()):
+    if cuts is None or not on_any_rank(mesh.comm, cuts.places.any()):
         return whole
-    pieces = cut_cells(mesh, cuts, layered)
+    pieces = cut_cells(mesh, cuts)
     unbuilt = Descent(mesh, whole.parents[pieces.parents], pieces.weights)
     if element.degree == 1:
         return unbuilt.rebuilt(element, pieces.vertices, pieces.x)

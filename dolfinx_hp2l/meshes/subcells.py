@@ -57,7 +57,7 @@ def containing_entities(
         dim: The dimension of both entities.
     """
     entities = np.array(basix.topology(cell)[dim])
-    supports = (weights > 1e-12) @ (1 << np.arange(weights.shape[2]))
+    supports = (weights > 1e-15) @ (1 << np.arange(weights.shape[2]))
     by_support = np.full(256, -1, dtype=np.int32)
     by_support[(1 << entities).sum(axis=1)] = np.arange(len(entities))
     return by_support[np.bitwise_or.reduce(supports[:, entities], axis=2)]

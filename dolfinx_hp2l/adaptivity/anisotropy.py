@@ -1,0 +1,62 @@
+"""Turns a plan that treats all directions alike into one that follows layers."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_hp2l.adaptivity.directions import directions
+from dolfinx_hp2l.adaptivity.estimation import Estimate
+from dolfinx_hp2l.adaptivity.layer_widths import lids
+from dolfinx_hp2l.adaptivity.layers import Symptoms, among_thin_cells, peeling_cuts
+from dolfinx_hp2l.adaptivity.refinement import Plan
+from dolfinx_hp2l.compat.meshes import geometric_dimension
+from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.meshes.entities import agreed_by_cells
+from dolfinx_hp2l.meshes.subcells import is_simplex
+
+# The error has a clear direction if it varies so little along some edge. The edges along which it
+# varies so much are then cut.
+_CLEAR, _STRONG = 0.02, 0.25
+# If it gathers so much at one end of an edge, the cut lies this near to that end.
+_ONE_SIDED, _NEAR = 0.4, 0.25
+# Up to this degree the decay on thin cells, which span several widths of a layer, says little.
+_PATIENT_DEGREE = 5
+# A thin cell with this part of the greatest error lifts its neighbours even if it is not marked.
+_URGENT = 0.5
+
+
+def directed(plan: Plan, estimate: Estimate, marked: NDArray[np.bool_], max_degree: int) -> Plan:
+    """The plan with layers peeled off walls, or else with cuts along the error. Collective."""
+    space, mesh, details = estimate.space, estimate.space.mesh, estimate.details
+    fits = is_simplex(mesh.basix_cell()) and 1 < mesh.topology.dim == geometric_dimension(mesh)
+    if (
+        details is None
+        or not fits
+        or estimate.total == 0
+        or not on_any_rank(mesh.comm, marked.any())
+    ):
+        return plan
+    error, split, singular = directions(details), np.asarray(plan.split), np.asarray(plan.singular)
+    rough = split | (singular.any(axis=1) & marked)
+    cuts = peeling_cuts(Symptoms(details, estimate.cells, error, marked, rough))
+    if cuts is not None:
+        # An unresolved layer disturbs the solution everywhere, so the rest can wait.
+        return Plan(space.degrees, cuts.any(axis=(1, 2)), np.zeros_like(singular), cuts)
+
+    given = np.broadcast_to(plan.cuts, error.sides.shape)
+    undecided, thin = split & ~given.any(axis=1), among_thin_cells(mesh)
+    # What looks like the tail of a layer is mostly the error of the thin cells below.
+    resolvable = (details.hidden_share < 0.5) | lids(mesh)[0].any(axis=1)
+    patient = thin & undecided & resolvable & (space.degrees < min(_PATIENT_DEGREE, max_degree))
+    degrees = np.where(thin, np.maximum(plan.degrees, space.degrees + patient), plan.degrees)
+    # An edge has the least degree of its cells, and in a thin cell a poor edge spoils all of it.
+    greatest = mesh.comm.allreduce(estimate.cells.max(initial=0), MPI.MAX)
+    urgent = thin & (marked | (estimate.cells >= _URGENT * greatest))
+    wanted = agreed_by_cells(mesh, 1, np.minimum(degrees, max_degree) * urgent, MPI.MAX)
+
+    split, one_sided = split & ~patient, np.abs(error.sides) > _ONE_SIDED
+    places = 0.5 + np.sign(error.sides) * (0.5 - _NEAR) * one_sided
+    along = split & undecided & (thin | (error.strengths.min(axis=1) < _CLEAR))
+    cuts = given + places * ((error.strengths > _STRONG) & along[:, None])
+    return Plan(np.maximum(degrees, wanted.max(axis=1)), split, singular, cuts)
