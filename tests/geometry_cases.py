@@ -72,24 +72,6 @@ def volume(domain):
     return COMM.allreduce(volumes(domain).sum())
 
 
-def relative_error(u, exact, degree, reaction=0.0):
-    """That of a scalar Function in the norm of |grad w|^2 + reaction w^2."""
-    V = u.function_space
-    points, x, jacobians, weights = quadrature(V.mesh, degree)
-    table = V.element.basix_element.tabulate(1, points)[..., 0]
-    local = u.x.array[V.dofmap.list[: len(x)]].real @ table.transpose(0, 2, 1)
-    gradients = np.linalg.solve(jacobians, local[1:].transpose(1, 2, 0)[..., None])[..., 0]
-    x = x.transpose(2, 0, 1)
-    steps = 1e-100j * np.eye(3)[: len(local) - 1, :, None, None]
-    true = np.stack([exact(x + step).imag * 1e100 for step in steps], axis=2)
-
-    def square(values, slopes):
-        density = (slopes**2).sum(axis=2) + reaction * values**2
-        return V.mesh.comm.allreduce((density * np.abs(weights)).sum())
-
-    return np.sqrt(square(local[0] - exact(x), gradients - true) / square(exact(x), true))
-
-
 @contextmanager
 def gmsh_mesh(build, dim, size, order=1, root=0):
     """The model, None on the other ranks, and the mesh data of what `build(gmsh.model)` makes."""

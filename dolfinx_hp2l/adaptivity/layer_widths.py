@@ -6,8 +6,8 @@ b and reaction c, whatever they depend on,
     a(l, m) + a(m, l) - a(lm, 1) - a(1, lm) = 2 (A grad l, grad m),
     a(l, 1) - a(1, l) = (b, grad l),    a(1, 1) = (c, 1).
 
-If l is the linear function that vanishes on a facet, these give the k for which exp(-k l) solves the
-equation. The components of a system are added up.
+If l is the linear function that vanishes on a facet, these give the k for which exp(-k l) solves
+the equation. The components of a system are added up.
 """
 
 import math

@@ -35,7 +35,7 @@ class Cuts(NamedTuple):
     Attributes:
         places: The `cuts`, as `agreed` returns them.
         layered: The edges whose cuts peel off thin layers. They are cut last and from the shortest
-            up, which leaves the right angles in the layer. The others are cut from the longest down.
+            up, which leaves the right angles in the layer. The others go from the longest down.
     """
 
     places: NDArray[np.float64]

@@ -1,8 +1,8 @@
 """Where to cut edges so that stacks of thin cells lie along a wall.
 
 The functions take values at each vertex (columns) of each owned simplex (rows), which are zero off
-the wall. They return an array whose entry `[cell, edge, end, level]` is the distance of a level from
-that end of the edge, as a part of its length, or 0.
+the wall. They return an array whose entry `[cell, edge, end, level]` is the distance of a level
+from that end of the edge, as a part of its length, or 0.
 """
 
 from mpi4py import MPI
