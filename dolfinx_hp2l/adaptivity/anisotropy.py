@@ -7,17 +7,15 @@ from numpy.typing import NDArray
 
 from dolfinx_hp2l.adaptivity.directions import directions
 from dolfinx_hp2l.adaptivity.estimation import Estimate
-from dolfinx_hp2l.adaptivity.layer_widths import lids
+from dolfinx_hp2l.adaptivity.layer_widths import can_have_layers, lids
 from dolfinx_hp2l.adaptivity.layers import Symptoms, among_thin_cells, peeling_cuts
 from dolfinx_hp2l.adaptivity.refinement import Plan
-from dolfinx_hp2l.compat.meshes import geometric_dimension
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.meshes.entities import agreed_by_cells
-from dolfinx_hp2l.meshes.subcells import is_simplex
 
 # The error has a clear direction if it varies so little along some edge. The edges along which it
 # varies so much are then cut.
-_CLEAR, _STRONG = 0.02, 0.25
+_CLEAR, _STRONG = 0.06, 0.25
 # If it gathers so much at one end of an edge, the cut lies this near to that end.
 _ONE_SIDED, _NEAR = 0.4, 0.25
 # Up to this degree the decay on thin cells, which span several widths of a layer, says little.
@@ -29,13 +27,9 @@ _URGENT = 0.5
 def directed(plan: Plan, estimate: Estimate, marked: NDArray[np.bool_], max_degree: int) -> Plan:
     """The plan with layers peeled off walls, or else with cuts along the error. Collective."""
     space, mesh, details = estimate.space, estimate.space.mesh, estimate.details
-    fits = is_simplex(mesh.basix_cell()) and 1 < mesh.topology.dim == geometric_dimension(mesh)
-    if (
-        details is None
-        or not fits
-        or estimate.total == 0
-        or not on_any_rank(mesh.comm, marked.any())
-    ):
+    if details is None or not can_have_layers(mesh) or estimate.total == 0:
+        return plan
+    if not on_any_rank(mesh.comm, marked.any()):
         return plan
     error, split, singular = directions(details), np.asarray(plan.split), np.asarray(plan.singular)
     rough = split | (singular.any(axis=1) & marked)
@@ -45,7 +39,7 @@ def directed(plan: Plan, estimate: Estimate, marked: NDArray[np.bool_], max_degr
         return Plan(space.degrees, cuts.any(axis=(1, 2)), np.zeros_like(singular), cuts)
 
     given = np.broadcast_to(plan.cuts, error.sides.shape)
-    undecided, thin = split & ~given.any(axis=1), among_thin_cells(mesh)
+    undecided, thin = split & ~given.any(axis=1), among_thin_cells(details)
     # What looks like the tail of a layer is mostly the error of the thin cells below.
     resolvable = (details.hidden_share < 0.5) | lids(mesh)[0].any(axis=1)
     patient = thin & undecided & resolvable & (space.degrees < min(_PATIENT_DEGREE, max_degree))

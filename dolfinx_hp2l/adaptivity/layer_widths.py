@@ -25,10 +25,12 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.adaptivity.estimators.enrichment import CellValues
 from dolfinx_hp2l.assembly.form_kernels import CellTensors
+from dolfinx_hp2l.compat.meshes import geometric_dimension
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.meshes.cell_shapes import cell_nodes, heights, inverse_jacobians, jacobians
 from dolfinx_hp2l.meshes.entities import agreed_by_cells, cell_entities
 from dolfinx_hp2l.meshes.reference_cell import lagrange
+from dolfinx_hp2l.meshes.subcells import is_simplex
 from dolfinx_hp2l.parallel.ghosts import combine
 from dolfinx_hp2l.parallel.routing import Array
 from dolfinx_hp2l.spaces.hp_nodes import Batch
@@ -54,11 +56,14 @@ class Rates(NamedTuple):
         of_form: For a layer that wind or reaction make.
         of_cell: The same if the solution also has half a wave across the facet, as it has through
             the thickness of a plate.
+        of_tails: That by which a stack of thin cells may have left a tail. In 2D a stack reaches
+            so far that only a layer of the form does, on the other side of an interface.
         diffusion: That across the facet, integrated over the cell, over the squared height.
     """
 
     of_form: NDArray[np.float64]
     of_cell: NDArray[np.float64]
+    of_tails: NDArray[np.float64]
     diffusion: NDArray[np.float64]
 
 
@@ -103,7 +108,14 @@ def decay_rates(space: HpSpace, form: Form, cells: NDArray[np.int32]) -> Rates:
         return (np.sqrt(drift**2 + sink + 0j) - drift).real
 
     sink, waves = reaction / across, np.pi**2 * along / np.abs(across)
-    return Rates(rate(sink), rate(sink + waves), np.abs(across) / space.block_size)
+    of_form, of_cell = rate(sink), rate(sink + waves)
+    of_tails = of_cell if space.mesh.topology.dim == 3 else of_form
+    return Rates(of_form, of_cell, of_tails, np.abs(across) / space.block_size)
+
+
+def can_have_layers(mesh: Mesh) -> bool:
+    """Whether the mesh is one of triangles in the plane, or of tetrahedra."""
+    return is_simplex(mesh.basix_cell()) and 1 < mesh.topology.dim == geometric_dimension(mesh)
 
 
 def lids(mesh: Mesh) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
@@ -122,8 +134,7 @@ def squared_tails(
     which a layer of width w and diffusion k evens out with the energy J^2 w / 2k for each area.
     """
     mesh, squares = space.mesh, np.zeros(len(space.degrees))
-    # In 2D, where cells are cheap, the thin ones reach so far that no tail is left.
-    if mesh.basix_cell() != basix.CellType.tetrahedron:
+    if not can_have_layers(mesh):
         return squares
     above, below = lids(mesh)
     if not on_any_rank(mesh.comm, above.any()):
@@ -131,7 +142,8 @@ def squared_tails(
     tdim, sides, corners = mesh.topology.dim, above | below, basix.geometry(mesh.basix_cell())
     cells = np.flatnonzero(sides.any(axis=1)).astype(np.int32)
     rates, diffusion = np.zeros((2, *sides.shape))
-    rates[cells], diffusion[cells] = decay_rates(space, form, cells)[1:]
+    found = decay_rates(space, form, cells)
+    rates[cells], diffusion[cells] = found.of_tails, found.diffusion
     own, volumes = heights(mesh), inverse_jacobians(mesh)[1][:, None] / math.factorial(tdim)
     conductivities, facets = diffusion * own**2 / volumes, cell_entities(mesh, tdim - 1)
     index_map, nodes = mesh.topology.index_map(tdim - 1), cell_nodes(mesh)

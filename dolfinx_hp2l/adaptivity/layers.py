@@ -89,9 +89,16 @@ def _touches(mesh: Mesh, cells: Flags) -> Flags:
     return around_vertices(mesh, cells.astype(np.int32), MPI.MAX).any(axis=1)
 
 
-def among_thin_cells(mesh: Mesh) -> Flags:
-    """Which owned cells share a vertex with a thin one. Collective."""
-    return _touches(mesh, aspect_ratios(mesh) > _THIN)
+def _at_singular_edges(details: Details) -> Flags:
+    """Which owned cells touch one. Those are graded toward it, and their thinness is no layer."""
+    mesh = details.space.mesh
+    return _touches(mesh, (details.at_ridges < 1).any(axis=1) & (mesh.topology.dim == 3))
+
+
+def among_thin_cells(details: Details) -> Flags:
+    """Which owned cells share a vertex with a thin one, away from singular edges. Collective."""
+    mesh = details.space.mesh
+    return _touches(mesh, aspect_ratios(mesh) > _THIN) & ~_at_singular_edges(details)
 
 
 def _faces(cell: basix.CellType, error: Directions, along: float) -> Flags:
@@ -105,9 +112,9 @@ def _faces(cell: basix.CellType, error: Directions, along: float) -> Flags:
 
 
 def _rates(details: Details, facets: Flags) -> NDArray[np.float64]:
-    """The two `Rates` of the cells that have one of these facets, and zero on the others."""
-    rates, cells = np.zeros((2, *facets.shape)), np.flatnonzero(facets.any(axis=1))
-    rates[:, cells] = decay_rates(details.space, details.kernels, cells.astype(np.int32))[:2]
+    """The three `Rates` of the cells that have one of these facets, and zero on the others."""
+    rates, cells = np.zeros((3, *facets.shape)), np.flatnonzero(facets.any(axis=1))
+    rates[:, cells] = decay_rates(details.space, details.kernels, cells.astype(np.int32))[:3]
     return rates
 
 
@@ -120,7 +127,7 @@ def _claims(error: Symptoms, outer: Flags, faces: Flags, on_stack: Flags) -> NDA
     suspect = outer & (rough | (notable & (decay > _BODY_DECAY)))
     tails = on_stack & rough & (details.hidden_share[:, None] > 0.5)
     rates, own = _rates(details, suspect | (faces & marked) | tails), heights(mesh)
-    by_form, steep = rates > STEEP
+    by_form, steep, has_tail = rates > STEEP
 
     # No direction is asked for here, as wind hides it under oscillations.
     certain = suspect & by_form & (rough | (decay > _FORM_DECAY))
@@ -130,10 +137,11 @@ def _claims(error: Symptoms, outer: Flags, faces: Flags, on_stack: Flags) -> NDA
     singular = _faces(mesh.basix_cell(), error.directions, _ALONG_SINGULAR) & (rates[0] < _MILD)
     singular |= faces & (aspect_ratios(mesh) > _THIN)[:, None] & (own < own.mean(1, keepdims=True))
     shown = faces & np.where(outer, steep & marked, by_form & rough)
-    likely = rims | (outer & rough & singular) | shown | (tails & steep)
+    likely = rims | (outer & rough & singular) | shown | (tails & has_tail)
+    likely &= by_form | ~_at_singular_edges(details)[:, None]
 
     shares = error.sizes**2 / mesh.comm.allreduce(error.sizes @ error.sizes)
-    return np.maximum(certain, likely * np.where(among_thin_cells(mesh), shares, 1)[:, None])
+    return np.maximum(certain, likely * np.where(among_thin_cells(details), shares, 1)[:, None])
 
 
 def _candidates(error: Symptoms) -> _Facets | None:
@@ -141,12 +149,14 @@ def _candidates(error: Symptoms) -> _Facets | None:
     mesh = error.details.space.mesh
     cell, tdim = mesh.basix_cell(), mesh.topology.dim
     outer = curving.facet_numbers(mesh, None) != curving.FREE
-    faces, on_stack = _faces(cell, error.directions, _ALONG), lids(mesh)[0] & (tdim == 3)
+    faces, on_stack = _faces(cell, error.directions, _ALONG), lids(mesh)[0]
     claims = _claims(error, outer, faces, on_stack)
     if not mesh.comm.allreduce(claims.sum()) > _LEAST_CLAIM:
         return None
-    of_form, rates = _rates(error.details, outer | faces | on_stack)
-    steep = (rates > STEEP) & (outer | on_stack | (faces & (of_form > STEEP)))
+    of_form, rates, of_tails = _rates(error.details, outer | faces | on_stack)
+    steep = (
+        (outer & (rates > STEEP)) | (faces & (of_form > STEEP)) | (on_stack & (of_tails > STEEP))
+    )
     parts = []
     for facet, local in enumerate(entity_vertices(cell, tdim - 1)):
         cells = np.flatnonzero((steep | (outer & faces))[:, facet])
