@@ -17,6 +17,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
+
 
 def _angle(y, x):
     """The angle from 0 to 2 pi, in a form that complex-step differentiation passes through."""
@@ -178,7 +180,7 @@ def _samples(u):
     """Points (3, cells, n), weights, values and gradients of `u`, on groups of affine cells."""
     V, domain = u.function_space, u.function_space.mesh
     tdim, cells = domain.topology.dim, domain.topology.index_map(domain.topology.dim)
-    corners = domain.geometry.x[domain.geometry.dofmaps[0][: cells.size_local]]
+    corners = domain.geometry.x[geometry_dofmap(domain)[: cells.size_local]]
     at_origin = (corners == 0).all(axis=2)
     degree = 18 if tdim == 3 else 30 if cells.size_global > 200 else 120
     y, weights = basix.make_quadrature(domain.basix_cell(), degree)

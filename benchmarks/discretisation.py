@@ -7,6 +7,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 from cases import conductivity
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 
 
 def _gmsh_mesh(case, comm):
@@ -70,6 +71,6 @@ def save_mesh(domain, path):
     np.savez(
         path,
         points=domain.geometry.x,
-        cells=domain.geometry.dofmaps[0],
+        cells=geometry_dofmap(domain),
         boundary=mesh.entities_to_geometry(domain, dim - 1, facets),
     )

@@ -10,6 +10,7 @@ from dolfinx import default_scalar_type, fem, graph, mesh
 from dolfinx.mesh import CellType, GhostMode
 
 from dolfinx_hp2l import Geometry
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 
 COMM = MPI.COMM_WORLD
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -149,7 +150,7 @@ def cell_quadrature(u, degree):
     tdim = domain.topology.dim
     owned = domain.topology.index_map(tdim).size_local
     points, weights = basix.make_quadrature(domain.basix_cell(), degree)
-    corners = domain.geometry.x[domain.geometry.dofmaps[0][:owned]]
+    corners = domain.geometry.x[geometry_dofmap(domain)[:owned]]
     hats = basix.ufl.element("Lagrange", domain.basix_cell(), 1).tabulate(1, points)
     jacobians = np.einsum("cvi,jv->cij", corners[:, :, :tdim], hats[1:, 0])
     table = u.function_space.element.basix_element.tabulate(1, points)[..., 0]

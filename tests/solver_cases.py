@@ -17,6 +17,7 @@ from dolfinx.mesh import GhostMode
 from petsc4py import PETSc
 
 import dolfinx_hp2l as hp2l
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from hp_cases import COMM, box, constant, from_arrays
 
 # Iterations allowed to a residual of 1e-10 on well-behaved problems of modest degree.
@@ -37,7 +38,7 @@ def irregular_arrays(cell, n, seed=0):
     """Cells and points of a unit box with displaced inner vertices and every numbering shuffled."""
     regular = box(cell, n, MPI.COMM_SELF)
     rng, dim = np.random.default_rng(seed), regular.topology.dim
-    points, cells = regular.geometry.x[:, :dim].copy(), regular.geometry.dofmaps[0]
+    points, cells = regular.geometry.x[:, :dim].copy(), geometry_dofmap(regular)
     inside = (points > 1e-9) & (points < 1 - 1e-9)
     points += inside * rng.uniform(-0.2, 0.2, points.shape) / n
     order = rng.permutation(len(points))
@@ -188,10 +189,13 @@ def weak_condition_forms(V, penalty, consistency):
     return equation.a + a * ufl.ds, equation.L + L * ufl.ds
 
 
-def elasticity_forms(V):
+def elasticity_forms(V, volume_modulus=1.5):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     strain_u, strain_v = ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))
-    a = (2 * ufl.inner(strain_u, strain_v) + 1.5 * ufl.inner(ufl.div(u), ufl.div(v))) * ufl.dx
+    a = (
+        2 * ufl.inner(strain_u, strain_v)
+        + constant(V.mesh, volume_modulus) * ufl.inner(ufl.div(u), ufl.div(v))
+    ) * ufl.dx
     return a, ufl.inner(constant(V.mesh, np.arange(1, V.value_size + 1)), v) * ufl.dx
 
 

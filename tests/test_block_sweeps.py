@@ -29,7 +29,7 @@ from solver_cases import (
 )
 
 pytestmark = pytest.mark.ranks(1, 2, 3)
-BLOCKS = {"pc_hp2l_smoother": "blocks"}
+BLOCKS = {"pc_hp2l_smoother": "blocks", "pc_hp2l_coarse_space": "linear"}
 
 
 def smoother_of(solver):

@@ -13,6 +13,7 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 import dolfinx_hp2l as hp2l
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from hp_cases import (
     COMM,
     DIRECT,
@@ -76,7 +77,7 @@ def test_closed_forms_for_linear_elements():
     domain = box("triangle", 4)
     domain.geometry.x[:, :2] += 0.05 * np.sin(7 * domain.geometry.x[:, [1, 0]])
     problem = solved(domain, 1, TORSION, petsc_options=DIRECT)
-    cells = domain.geometry.dofmaps[0]
+    cells = geometry_dofmap(domain)
     corners = domain.geometry.x[cells][:, :, :2]
     affine = np.concatenate([np.ones((len(cells), 3, 1)), corners], axis=2)
     area, hats = np.abs(np.linalg.det(affine)) / 2, np.linalg.inv(affine)[:, 1:].transpose(0, 2, 1)

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_hp2l as hp2l
+from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from hp_cases import COMM, box, from_arrays, interpolant, nodal_error, scattered_degrees, sine
 
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -19,7 +20,7 @@ CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 def dimension_by_minimum_rule(cell, n, degrees):
     """Counted from vertex sets, on a copy of the mesh on one rank."""
     domain = box(cell, n, MPI.COMM_SELF)
-    cells = domain.geometry.dofmaps[0]
+    cells = geometry_dofmap(domain)
     least = {}
     for vertices, p in zip(cells, degrees(domain.geometry.x[cells].mean(axis=1).T), strict=True):
         for dim, entities in enumerate(basix.topology(domain.basix_cell())):
@@ -80,7 +81,7 @@ def test_no_jump_for_any_pair_of_degrees_in_any_orientation(cell):
     on_facet = rng.uniform(0, 0.5, (4, dim)) * [0, 1, 1][:dim]
     traces = np.empty((len(original), len(on_facet)))
     for batch in space.numbering.batches():
-        vertices = domain.geometry.x[domain.geometry.dofmaps[0][batch.cells]][:, :, :dim]
+        vertices = domain.geometry.x[geometry_dofmap(domain)[batch.cells]][:, :, :dim]
         vertices -= shifts[original[batch.cells] // 2]
         axes = vertices[:, [list(corners @ 2 ** np.arange(dim)).index(2**i) for i in range(dim)]]
         reference = (on_facet - vertices[:, :1]) @ np.linalg.inv(axes - vertices[:, :1])

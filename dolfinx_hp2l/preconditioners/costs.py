@@ -55,7 +55,9 @@ def _thickness(sizes: Sizes, findings: Findings) -> float:
         edges = findings.entries // sizes.components**2 - vertices // 2
     surface = edges - sizes.cells - vertices if sizes.simplices else 2 * (vertices - sizes.cells)
     that_of_a_ball = 1 + vertices ** (1 / 3) / 2.5
-    return max(min(2 * vertices / max(surface, 1), that_of_a_ball), 1)
+    # Entries beyond the cells' own would make a body seem thin; its share of cells cannot.
+    at_least = 1 / max(1 - sizes.cells / (7 * vertices), 0.1) if sizes.simplices else 1
+    return max(min(2 * vertices / max(surface, 1), that_of_a_ball), at_least)
 
 
 def _linear_fill(sizes: Sizes, findings: Findings) -> tuple[float, float]:
@@ -80,7 +82,7 @@ def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], own: bool)
     terms = zip(shares, rows, sizes.blocks, strict=False)
     width = sum(share * count / max(blocks, 1) for share, count, blocks in terms)
     fill = _linear_fill(sizes, findings)
-    ordering = _PART_OVERHEAD + sizes.blocks[0] * sizes.ranks * (5000 if sizes.tdim == 3 else 800)
+    ordering = _PART_OVERHEAD + sizes.blocks[0] * sizes.ranks * (6500 if sizes.tdim == 3 else 800)
     sides = 1 if (findings.definite and findings.symmetric if own else findings.symmetric) else 2
     entries, flops = width**2 * fill[0] + 10 * sum(rows), width**3 * fill[1]
     numeric = sides * (10 * entries + 0.031 * flops)
@@ -109,7 +111,7 @@ def coarse_solver(sizes: Sizes, findings: Findings, coarse: Coarse) -> Cost:
     entries = sum(rows) * sizes.components * neighbours
     if sizes.has_hypre and sizes.components == 1:
         return Cost(2 * _PART_OVERHEAD + 230 * entries, 11 * entries)
-    return Cost(5 * _PART_OVERHEAD + 350 * entries, 6.5 * entries)
+    return Cost(5 * _PART_OVERHEAD + 120 * entries + 10_000 * sum(rows), 6.5 * entries)
 
 
 def smoother(sizes: Sizes, findings: Findings, kind: SmootherKind) -> Cost:

@@ -120,10 +120,10 @@ class Driver:
             self._learn(memory=comm.allreduce(memory, MPI.MIN))
         self._build()
 
-    def _suit_method(self, assembled: bool, diagonal: bool) -> bool:
+    def _suit_method(self, assembled: bool, diagonal: bool, exact: bool = False) -> bool:
         """Make the method that can take the matrix, unless it stands. Return whether it is new."""
         given, family = self._given, _two_level
-        if given.settings.method.startswith(MethodName.HIERARCHICAL):
+        if given.settings.method.startswith(MethodName.HIERARCHICAL) and not exact:
             family = HierarchicalBasis
         elif assembled and (diagonal or is_coarse_level(given, self._matrix)):
             family = OneLevel
@@ -139,19 +139,19 @@ class Driver:
     def _learn(self, **news: object) -> None:
         self._findings = replace(self._findings, **news)  # type: ignore[arg-type]
 
-    def _choose(self, findings: Findings) -> Recipe | None:
-        return policy.choose(self._given.settings, self._sizes, findings)
+    def _choose(self) -> Recipe | None:
+        return policy.choose(self._given.settings, self._sizes, self._findings)
 
     def _build(self) -> None:
         """Build what the policy chooses, and ask again after each setback."""
         failure: tuple[type[Exception], str] = (ValueError, _SINGULAR)
         settings = self._given.settings
-        while recipe := self._choose(self._findings):
+        while recipe := self._choose():
             findings = self._findings
             standing = findings.built is not None and findings.built.coarse == recipe.coarse
             keep = standing and (recipe.lagged or findings.drift == 0)
             self._learn(built=None)
-            if self._suit_method(findings.assembled, recipe.is_diagonal):
+            if self._suit_method(findings.assembled, recipe.is_diagonal, recipe.is_exact):
                 _, entries, condensed, positive = self._method.load(self._matrix)
                 self._learn(entries=self._given.comm.allreduce(entries), condensed=condensed)
                 if recipe.definite and not positive:
@@ -203,7 +203,7 @@ class Driver:
         return not (self.recipe.is_exact or self.recipe in self._findings.paces)
 
     def _rebuild_if_changed(self) -> bool:
-        recipe, standing = self._choose(self._findings), self.recipe
+        recipe, standing = self._choose(), self.recipe
         if recipe is None or (recipe, recipe.definite) == (standing, standing.definite):
             return False
         self._build()
@@ -248,7 +248,8 @@ class Driver:
 
     def is_slow(self, progress: Progress) -> bool:
         """Whether another recipe would now finish sooner."""
-        return self._choose(policy.with_progress(self._findings, progress)) != self.recipe
+        findings = policy.with_progress(self._findings, progress)
+        return policy.is_slow(self._given.settings, self._sizes, findings)
 
     def change(self, progress: Progress, indefinite: bool) -> bool:
         """Give up the recipe, or only take the matrix for `indefinite`; whether anything is new."""

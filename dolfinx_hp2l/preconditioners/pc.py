@@ -206,6 +206,8 @@ class TwoLevelPC:
         pc.setAttr(_SOLVING, True)
         self._load, self._transposed = b, False
         with self._unlocking():
+            # After new values PETSc would leave this to the first application.
+            pc.setUp()
             self._prepare(self._ready(pc), pc, ksp, b)
 
     def _prepare(self, driver: Driver, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec) -> None:

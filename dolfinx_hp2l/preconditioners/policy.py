@@ -26,18 +26,19 @@ _PACES = {SmootherKind.BLOCKS: 1.3, SmootherKind.EDGE_STARS: 0.9, SmootherKind.V
 # Where blocks take d times their usual iterations, a smoother takes d to this power times its own.
 _SENSITIVITY = {
     SmootherKind.BLOCKS: 1.0,
-    SmootherKind.EDGE_STARS: 0.9,
-    SmootherKind.VERTEX_STARS: 0.75,
+    SmootherKind.EDGE_STARS: 0.85,
+    SmootherKind.VERTEX_STARS: 0.55,
     None: 1.0,
 }
 # The iterations after which the pace is first judged.
 FIRST_JUDGED = 4
-# No more iterations are thought to remain than this multiple of those done: paces often improve.
-_FORESIGHT = 8
+# No more iterations are thought to remain than this multiple of those done: a start may mislead.
+_FORESIGHT = 20
 # How many times its usual iterations a recipe that has broken down is taken to need.
-_BREAKDOWN = 100
-# Another recipe must promise this part of the time of the one that stands, as it is less certain.
-_SURE_GAIN = 0.8
+_BREAKDOWN = 1000
+# Once a solve has been seen, predictions are multiplied by these: a pace tends to worsen, and that
+# of an untried iteration is a guess.
+_STANDING_RISK, _UNTRIED_RISK = 1.15, 1.5
 # Beyond degree 2 a factorisation must save this many nanoseconds, as it takes the most memory.
 _DIRECT_MARGIN = 8e6
 # From the third solve with a matrix, this many more are expected for each that has been done.
@@ -113,7 +114,7 @@ def _parts(
     settings: Settings, sizes: Sizes, findings: Findings
 ) -> Iterator[tuple[SmootherKind | None, Coarse | None]]:
     """The smoothers and coarse levels that the settings admit."""
-    if settings.method.startswith(MethodName.HIERARCHICAL):
+    if settings.method.startswith(MethodName.HIERARCHICAL) and not findings.must_be_exact:
         yield None, Coarse(SpaceKind.ALL, SolverKind(settings.method))
         return
     if findings.must_be_exact or settings.method == MethodName.DIRECT:
@@ -178,6 +179,7 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     if _spans(sizes, findings, coarse.space) and coarse.solver.factorises:
         return 0.2
     pace = _PACES[recipe.smoother] * (1.6 if sizes.tdim == 3 else 1.0)
+    pace *= 1.0 if findings.symmetric or findings.hermitian else 2.2
     if coarse.space == SpaceKind.LINEAR:
         # Linears lock in elasticity, and resolve too few waves.
         pace *= (1.8 if vectors else 1.0) * (8.0 if findings.oscillatory else 1.0)
@@ -220,8 +222,10 @@ def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
         digits = (progress.digits if progress else findings.digits) + more * findings.digits
         steps = max(steps, _pace(sizes, findings, recipe) * digits)
     time = cost.set_up + steps * cost.step
+    if findings.paces and not recipe.is_exact:
+        time *= _STANDING_RISK if recipe in findings.paces or recipe.lagged else _UNTRIED_RISK
     if recipe == findings.built:
-        return _SURE_GAIN * time
+        return time
     spanning = recipe.coarse is not None and _spans(sizes, findings, recipe.coarse.space)
     return time + _DIRECT_MARGIN * sizes.ranks * (spanning and sizes.degree > 2)
 
@@ -260,6 +264,13 @@ def choose(settings: Settings, sizes: Sizes, findings: Findings) -> Recipe | Non
         may_resonate=best.smoother == _smoothers(settings, sizes)[-1],
         reason=_reason(findings, len({(r.smoother, r.coarse) for r in candidates}) == 1),
     )
+
+
+def is_slow(settings: Settings, sizes: Sizes, findings: Findings) -> bool:
+    """Whether another recipe would finish sooner than the one that stands."""
+    assert findings.built is not None
+    worth_a_thought = predicted_time(sizes, findings, findings.built) > _DIRECT_MARGIN
+    return worth_a_thought and choose(settings, sizes, findings) != findings.built
 
 
 def has_choices(settings: Settings, sizes: Sizes, findings: Findings) -> bool:

@@ -16,9 +16,9 @@ def _check_element(V: FunctionSpace) -> None:
     element = V.ufl_element()
     if element.is_mixed:
         raise NotImplementedError(
-            "A mixed space cannot be preconditioned as a whole. Split it with PETSc's fieldsplit "
-            "(pc_type fieldsplit), take the sub-solvers from pc.getFieldSplitSubKSP(), and call "
-            "attach(sub_ksp, W.sub(i)) on the one for a Lagrange field."
+            "For a mixed space call attach(problem). Or split it with PETSc's fieldsplit, take the "
+            "sub-solvers from pc.getFieldSplitSubKSP(), and call attach(sub_ksp, W.sub(i)) on the "
+            "one for a Lagrange field."
         )
     cell = V.mesh.topology.cell_name()
     if cell not in _CELLS:

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array, diags_array
 
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.meshes.hierarchy import Ancestry, MeshHierarchy
+from dolfinx_hp2l.meshes.reference_cell import num_entities
 from dolfinx_hp2l.parallel.ghosts import global_indices
 from dolfinx_hp2l.parallel.routing import fetch, look_up, send_to_owners
 from dolfinx_hp2l.spaces.decomposition import Decomposition
@@ -45,7 +46,7 @@ def block_ancestry(hierarchy: MeshHierarchy, mesh: Mesh, space: Decomposition) -
         raise TypeError(f"hierarchy must be a MeshHierarchy, not a {type(hierarchy).__name__}.")
     comm, topology = mesh.comm, mesh.topology
     levels, parents = hierarchy.ancestry(mesh)
-    corners = mesh.ufl_cell().num_vertices
+    corners = num_entities(mesh.basix_cell(), 0)
     cells = topology.connectivity(topology.dim, 0).array.reshape(-1, corners)
     vertices, first = np.unique(cells[: len(space.cell_keys)], return_index=True)
     places, found = send_to_owners(

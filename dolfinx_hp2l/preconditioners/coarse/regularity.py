@@ -12,8 +12,9 @@ from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.operators.facts import random_vector
 from dolfinx_hp2l.preconditioners.parts import CoarseSolverFailed, Level, Singular
 
-# An eigenvalue this small, against the magnitudes of the rows, is a rounding error.
-_SINGULAR = 1e-16
+# An eigenvalue this small, against the magnitudes of the rows, is a rounding error: singular
+# matrices show 1e-18 to 1e-16, and just above it LU's answers are a fifth off.
+_SINGULAR = 5e-16
 # One step of inverse iteration overestimates it by less than the ratio of the two.
 _SUSPICIOUS = 1e-10
 # The backward error beyond which a factorisation has lacked pivots.

@@ -1,0 +1,212 @@
+"""The choices of the policy, from counts alone: no mesh and no matrix."""
+
+import math
+from dataclasses import replace
+
+import pytest
+
+from dolfinx_hp2l.preconditioners import policy
+from dolfinx_hp2l.preconditioners.options import parse_settings
+from dolfinx_hp2l.preconditioners.recipe import Coarse, Findings, Progress, Sizes
+
+BREAKDOWN = Progress(0, math.inf, 8)
+
+
+def cube(n, degree, components=1, tdim=3, ranks=1):
+    """The counts of a square or cube of simplices with n cells a side."""
+    vertices, cells = (n + 1) ** tdim, math.factorial(tdim) * n**tdim
+    edges = (2 * n + 1) ** tdim - vertices
+    entities = (
+        [vertices, edges, cells, 0]
+        if tdim == 2
+        else [vertices, edges, 1 - vertices + edges + cells, cells]
+    )
+    nodes = [math.comb(degree - 1, dim) for dim in range(4)]
+    blocks = tuple(count * (each > 0) for count, each in zip(entities, nodes, strict=True))
+    rows = tuple(count * each * components for count, each in zip(entities, nodes, strict=True))
+    on_a_cell = components * sum(math.comb(tdim + 1, dim + 1) * nodes[dim] for dim in range(tdim))
+    entries = int((0.4 if tdim == 2 else 0.2) * cells * on_a_cell**2)
+    if degree == 1:
+        entries = components**2 * (edges + vertices // 2)
+    return Sizes(tdim, True, components, cells, blocks, rows, ranks), Findings(entries)
+
+
+def choose(sizes, findings, **options):
+    return policy.choose(parse_settings("", options), sizes, findings)
+
+
+def parts(recipe):
+    return (recipe.smoother, *(recipe.coarse or (None, None)))
+
+
+def standing(sizes, findings, **options):
+    return replace(findings, built=choose(sizes, findings, **options))
+
+
+def given_up(findings, progress=BREAKDOWN):
+    slow = policy.with_progress(findings, progress)
+    return replace(slow, abandoned=slow.abandoned | {findings.built})
+
+
+@pytest.mark.parametrize(
+    ("problem", "expected"),
+    [
+        (cube(100, 4, tdim=2), ("blocks", "linear", "multifrontal")),
+        (cube(12, 4), ("blocks", "linear", "multifrontal")),
+        (cube(50, 2), ("blocks", "linear", "multigrid")),
+        (cube(14, 2, 3), ("blocks", "linear", "multifrontal")),
+        (cube(60, 2, 3), ("blocks", "linear", "multigrid")),
+        (cube(10, 2, tdim=2), (None, "all", "multifrontal")),
+        (cube(100, 1, 2, tdim=2), (None, "all", "multifrontal")),
+        (cube(50, 1), (None, "all", "multigrid")),
+        (cube(40, 1, 3), (None, "all", "multigrid")),
+    ],
+)
+def test_the_first_choice(problem, expected):
+    recipe = choose(*problem)
+    assert parts(recipe) == expected
+    assert recipe.definite
+
+
+def test_waves_get_quadratics_and_never_multigrid():
+    sizes, findings = cube(12, 4)
+    recipe = choose(sizes, replace(findings, indefinite=True))
+    assert (recipe.coarse.space, recipe.definite) == ("quadratic", False)
+    sizes, findings = cube(50, 1)
+    assert choose(sizes, replace(findings, indefinite=True)).is_direct
+
+
+@pytest.mark.parametrize(
+    ("degree", "expected"), [(2, (None, "all", "jacobi")), (4, ("blocks", None, None))]
+)
+def test_a_mass_dominated_matrix_gets_no_coarse_level(degree, expected):
+    sizes, findings = cube(16, degree)
+    assert parts(choose(sizes, replace(findings, mass_share=0.9))) == expected
+
+
+def test_many_ranks_factorise_a_large_level_with_mumps():
+    assert choose(*cube(30, 2, ranks=64), method="direct").coarse.solver == "pivoting"
+    assert choose(*cube(30, 2, ranks=2), method="direct").coarse.solver == "multifrontal"
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"method": "bank"}, ("blocks", "quadratic")),
+        ({"method": "star"}, ("vertex_stars", "linear")),
+        ({"smoother": "edge_stars"}, ("edge_stars", "linear")),
+        ({"coarse_space": "bubbles"}, ("blocks", "bubbles")),
+        ({"method": "direct"}, (None, "all")),
+    ],
+)
+def test_the_users_choices_bind(options, expected):
+    assert parts(choose(*cube(8, 4), **options))[:2] == expected
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "star"}, {"smoother": "blocks"}, {"coarse_space": "linear"}]
+)
+def test_a_chosen_part_rules_the_direct_solve_out(options):
+    sizes, findings = cube(6, 4)
+    for _ in range(20):
+        findings = given_up(standing(sizes, findings, **options))
+        assert not findings.built.is_direct
+
+
+def test_a_good_pace_is_kept_and_a_bad_one_ends_in_a_factorisation():
+    sizes, findings = cube(10, 3, 3)
+    findings = standing(sizes, findings)
+    assert choose(sizes, policy.with_progress(findings, Progress(10, 4, 6))) == findings.built
+    assert choose(sizes, policy.with_progress(findings, Progress(60, 150, 8))).is_exact
+
+
+def test_a_slow_start_alone_does_not_buy_a_dear_factorisation():
+    sizes, findings = cube(20, 3, 3)
+    findings = standing(sizes, findings)
+    assert choose(sizes, policy.with_progress(findings, Progress(4, math.inf, 8))) == findings.built
+
+
+def test_without_the_memory_to_factorise_a_slow_solve_gets_stars():
+    sizes, findings = cube(20, 3, 3)
+    findings = standing(sizes, replace(findings, memory=4e9))
+    slow = policy.with_progress(findings, Progress(300, 400, 8))
+    assert choose(sizes, slow).smoother == "vertex_stars"
+
+
+def test_escalation_tries_nothing_twice_and_ends_with_pivoting():
+    sizes, findings = cube(20, 3, 3)
+    tried = []
+    while (findings := standing(sizes, findings)).built not in tried:
+        tried.append(findings.built)
+        findings = given_up(findings)
+    assert tried[0].smoother == "blocks"
+    assert {recipe.coarse for recipe in tried[-2:]} == {
+        ("all", "multifrontal"),
+        ("all", "pivoting"),
+    }
+    assert findings.built == tried[-1]
+
+
+def test_a_failed_multigrid_is_replaced_and_says_nothing_of_the_matrix():
+    sizes, findings = cube(50, 2)
+    settings, first = parse_settings("", {}), choose(sizes, findings)
+    recipe = choose(sizes, policy.after_failure(settings, findings, first.coarse, False))
+    assert recipe.coarse.solver.factorises
+    assert recipe.definite
+
+
+@pytest.mark.parametrize(("by_size", "next_smoother"), [(False, "edge_stars"), (True, None)])
+def test_stars_that_resonate_give_way_and_stars_that_do_not_fit_are_refused(by_size, next_smoother):
+    sizes, findings = cube(8, 4)
+    settings = parse_settings("", {"method": "star"})
+    first = policy.choose(settings, sizes, findings)
+    recipe = policy.choose(
+        settings, sizes, policy.after_failure(settings, findings, first.smoother, by_size)
+    )
+    assert (recipe and recipe.smoother) == next_smoother
+
+
+def test_a_factorisation_that_does_not_fit_is_not_tried_with_another_library():
+    sizes, findings = cube(8, 4)
+    settings = parse_settings("", {"method": "direct"})
+    part = Coarse(*policy.choose(settings, sizes, findings).coarse)
+    assert policy.choose(settings, sizes, policy.after_failure(settings, findings, part, False))
+    assert not policy.choose(settings, sizes, policy.after_failure(settings, findings, part, True))
+
+
+@pytest.mark.parametrize(("n", "moves"), [(6, True), (30, False)])
+def test_a_time_loop_moves_to_a_factorisation_only_where_that_pays(n, moves):
+    sizes, findings = cube(n, 3)
+    exact = []
+    for _ in range(30):
+        findings = policy.after_solve(standing(sizes, findings), 20, 9)
+        exact.append(findings.built.is_exact)
+    assert exact[:2] == [False, False]
+    assert exact[-1] == moves
+
+
+def test_a_small_change_keeps_the_factors_but_only_under_our_own_krylov_method():
+    sizes, fresh = cube(10, 3)
+    old = standing(sizes, fresh, method="direct")
+    changed = policy.after_new_values(old, fresh, 1e-3)
+    assert choose(sizes, changed, method="direct").lagged
+    assert not choose(sizes, replace(changed, steered=False), method="direct").lagged
+    assert not choose(sizes, policy.after_new_values(old, fresh, 0.2), method="direct").lagged
+
+
+def test_findings_about_values_end_with_them():
+    sizes, fresh = cube(50, 2)
+    spoilt = given_up(standing(sizes, replace(fresh, indefinite=True, solves=5)))
+    assert policy.after_new_values(spoilt, fresh, 0.0) == spoilt
+    for change in (1e-6, 1.0):
+        recipe = choose(sizes, policy.after_new_values(spoilt, fresh, change))
+        assert recipe.definite
+        assert parts(recipe) == ("blocks", "linear", "multigrid")
+
+
+def test_what_must_be_exact_is_so_whatever_the_options():
+    sizes, findings = cube(20, 3)
+    exact = replace(findings, must_be_exact=True)
+    for options in ({}, {"method": "bank"}, {"coarse_pc_type": "gamg"}, {"method": "hierarchical"}):
+        recipe = choose(sizes, exact, **options)
+        assert recipe.is_exact
