@@ -113,6 +113,7 @@ def main():
     parser.add_argument("--solvers", nargs="+", default=["mumps", "fieldsplit", "attach"])
     parser.add_argument("--scale", type=float, default=1, help="a factor on the cells a side")
     arguments = parser.parse_args()
+    PETSc.Options()["options_left"] = 0
     print("Seconds (iterations), and the error of the worst field against the first solver\n")
     print(f"| case | dofs | {' | '.join(arguments.solvers)} | speed-up over the first |")
     print("|---" * (3 + len(arguments.solvers)) + "|")

@@ -3,6 +3,7 @@
 A named method and coarse space rule out a factorisation, and a warning is an error here.
 """
 
+import gc
 import warnings
 
 import basix.ufl
@@ -18,7 +19,8 @@ import dolfinx_hp2l as hp2l
 import fields_cases as cases
 from fields_cases import MUMPS, Case, Spaces, element, flow, thermoelasticity
 from hp_cases import COMM
-from solver_cases import irregular, new_prefix, viewed
+from solver_cases import irregular, irregular_arrays, new_prefix, partitioned, viewed
+from test_leaks import spare_handles
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -111,6 +113,36 @@ def test_every_kind_of_matrix(kind, boundary):
 @pytest.mark.parametrize("make", [thermoelasticity, cases.cahn_hilliard])
 def test_coupled_fields_in_parallel(make):
     assert_scales(make, 30, sizes=(12,))
+
+
+@pytest.mark.ranks(2)
+def test_a_rank_without_cells():
+    cells, points = irregular_arrays("triangle", 6)
+    case = flow(partitioned(cells, points, np.ones(len(cells))), boundary="enclosed", wind=10)
+    assert_factorised(case)
+    iterations(case)
+
+
+@pytest.mark.ranks(2)
+def test_solvers_leave_no_communicator_behind():
+    case = flow(square(4), "nest")
+    options, before = {"fieldsplit_1_laplacian_pc_type": "gamg"}, spare_handles()
+    for _ in range(20):
+        case.problem(options, hp2l.LinearProblem).solve()
+        gc.collect(1)
+    # The order in which they are freed moves a few handles.
+    assert len(before - spare_handles()) < 15
+
+
+def test_a_hierarchy_of_meshes():
+    coarse = square(6)
+    coarse.topology.create_entities(1)
+    hierarchy, fine = hp2l.MeshHierarchy(coarse), mesh.refine(coarse)[0]
+    hierarchy.append(fine)
+    case = thermoelasticity(fine)
+    problem = case.problem()
+    hp2l.attach(problem, method="hierarchical", hierarchy=hierarchy)
+    assert case.error(problem.solve()) < 1e-8
 
 
 def test_the_default_iterates_in_3d():
