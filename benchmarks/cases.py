@@ -44,9 +44,6 @@ RANK_CASES = {"2d-p8": Case(2, 8, 32), "3d-p4": Case(3, 4, 8)}
 
 RTOL = 1e-8
 
-# The preconditioner's log events that do not overlap, without their prefix.
-EVENTS = ("Layout", "Condense", "Factor", "Galerkin", "CoarseSetUp", "Smooth", "CoarseSolve")
-
 
 def conductivity(library, x, y):
     """A smooth k that varies 55-fold, in the functions of `library` (UFL or NGSolve)."""

@@ -10,34 +10,41 @@ from cases import conductivity
 from dolfinx_hp2l.compat.meshes import geometry_dofmap
 
 
-def _gmsh_mesh(case, comm):
+def gmsh_mesh(comm, dim, build, largest, smallest=0.0):
+    """A mesh of the shapes that `build` makes with Gmsh's OpenCASCADE kernel."""
     import gmsh
     from dolfinx.io.gmsh import model_to_mesh
 
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     if comm.rank == 0:
-        occ = gmsh.model.occ
+        build(gmsh.model.occ)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)], 1)
+        gmsh.option.setNumber("Mesh.MeshSizeMin", smallest)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", largest)
+        gmsh.model.mesh.generate(dim)
+    domain = model_to_mesh(gmsh.model, comm, 0, gdim=dim).mesh
+    gmsh.finalize()
+    return domain
+
+
+def _box_with_hole(case, comm):
+    def build(occ):
         if case.dim == 2:
             box, hole = occ.addRectangle(0, 0, 0, 1, 1), occ.addDisk(0.4, 0.55, 0, 0.2, 0.2)
         else:
             box, hole = occ.addBox(0, 0, 0, 1, 1, 1), occ.addSphere(0.4, 0.55, 0.5, 0.2)
-        [(_, body)], _ = occ.cut([(case.dim, box)], [(case.dim, hole)])
-        occ.synchronize()
-        gmsh.model.addPhysicalGroup(case.dim, [body], 1)
-        gmsh.option.setNumber("Mesh.MeshSizeMin", 1 / case.cells_a_side)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", 1 / case.cells_a_side)
-        gmsh.model.mesh.generate(case.dim)
-    domain = model_to_mesh(gmsh.model, comm, 0, gdim=case.dim).mesh
-    gmsh.finalize()
-    return domain
+        occ.cut([(case.dim, box)], [(case.dim, hole)])
+
+    return gmsh_mesh(comm, case.dim, build, *[1 / case.cells_a_side] * 2)
 
 
 def create_mesh(case, comm):
     """The mesh with all its entities, so that no solver is charged for making them."""
     sides = [case.cells_a_side] * case.dim
     if case.unstructured:
-        domain = _gmsh_mesh(case, comm)
+        domain = _box_with_hole(case, comm)
     elif case.dim == 2:
         domain = mesh.create_unit_square(comm, *sides)
     else:

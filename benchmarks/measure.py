@@ -7,7 +7,6 @@ from functools import cached_property
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_matrix, assemble_vector
@@ -15,7 +14,7 @@ from petsc4py import PETSc
 
 import dolfinx_hp2l as hp2l
 import peers
-from cases import EVENTS, RTOL, Case
+from cases import RTOL, Case
 from discretisation import create_mesh, define, save_mesh
 
 COMM = MPI.COMM_WORLD
@@ -24,23 +23,6 @@ COMM = MPI.COMM_WORLD
 def report(**record):
     if COMM.rank == 0:
         print(json.dumps(record), flush=True)
-
-
-def logged_seconds():
-    """The time so far in each event, or zeros unless PETSc's log has begun."""
-    if not PETSc.Log.isActive():
-        return np.zeros(len(EVENTS))
-    return np.array([PETSc.Log.Event(f"HP2L{name}").getPerfInfo()["time"] for name in EVENTS])
-
-
-def swept_bytes(ksp):
-    """The least that one sweep reads on this rank: the condensed matrix and the inverses."""
-    method = ksp.getPC().getPythonContext()._method
-    if not hasattr(method, "operator"):
-        return 0
-    A, kept = method.operator.A, method.operator.layout.owned_kept
-    values, columns = (np.diff(at)[kept].sum() for at in (A.panel_starts, A.column_starts))
-    return int(values * A.upper.itemsize + columns * A.columns.itemsize + method._smoother.nbytes)
 
 
 def right_hand_side(L, bcs):
@@ -125,11 +107,8 @@ class Bench:
             return problem.solver
 
         before_start()
-        before = logged_seconds()
         ksp, record = self._timed_solve(attach)
-        record["events"] = list(logged_seconds() - before)
         record["bytes"] = int(ksp.getPC().getPythonContext().memory)
-        record["swept"] = self.domain.comm.allreduce(swept_bytes(ksp))
         problem.A.scale(1.5)
         start = self._clock()
         ksp.setUp()

@@ -3,12 +3,8 @@
 import json
 import sys
 import time
-from statistics import median
 
 from mpi4py import MPI
-
-import numpy as np
-from petsc4py import PETSc
 
 from cases import Case
 from measure import COMM, Bench, report
@@ -21,20 +17,8 @@ def wait_asleep():
         time.sleep(0.02)
 
 
-def bandwidth(comm):
-    """The bytes a second at which these ranks together read arrays too large for any cache."""
-    array, times = np.ones(2**25), []
-    for _ in range(3):
-        comm.Barrier()
-        start = time.perf_counter()
-        array.max()
-        times.append(comm.allreduce(time.perf_counter() - start, MPI.MAX))
-    return comm.size * array.nbytes / median(times)
-
-
 def main(case, repeats, options):
     case = Case(**case)
-    PETSc.Log.begin()
     for comm in (COMM, MPI.COMM_SELF):
         Bench(case.shrunk(case.cells_a_side / 3), options, comm).attached()
     shared, own = Bench(case, options), Bench(case, options, MPI.COMM_SELF)
@@ -46,10 +30,6 @@ def main(case, repeats, options):
         # Each rank solves the whole problem: what the machine gives with no messages at all.
         records = COMM.allgather(own.attached(before_start=COMM.Barrier))
         side_by_side = max(records, key=lambda record: record["seconds"])
-        if COMM.rank == 0:
-            alone["bandwidth"] = bandwidth(MPI.COMM_SELF)
-        wait_asleep()
-        together["bandwidth"] = bandwidth(COMM)
         rounds.append({"alone": alone, "together": together, "side_by_side": side_by_side})
     report(name="ranks", seconds=0, rounds=rounds)
 

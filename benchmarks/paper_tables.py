@@ -68,8 +68,8 @@ def factor_storage(matrix, symmetric):
 
 def storage(ksp, symmetric):
     """The integers and the scalars in each structure of Table 3."""
-    method = ksp.getPC().getPythonContext()._method
-    A, H = method.operator.A, method._coarse.matrix
+    method = ksp.getPC().getPythonContext()._driver._method
+    A, H = method.operator.A, method._transfer._matrix
     indices = (A.offsets, A.graph_starts, A.neighbours, A.widths, A.panel_starts)
     entries, inverses = int(H.getInfo()["nz_used"]), method._smoother._inverses
     return {

@@ -1,6 +1,7 @@
 """Times dolfinx_hp2l beside its peers and prints Markdown tables.
 
     python benchmarks/speed.py                                       # everything
+    python benchmarks/speed.py --sections workloads --cases solid-3d-p2
     python benchmarks/speed.py --sections peers --cases 2d-p8 --solvers hp2l
     python benchmarks/speed.py --sections peers --option pc_hp2l_method=bank
 
@@ -17,13 +18,14 @@ import re
 import sys
 import tempfile
 import time
-from functools import partial
 from operator import itemgetter
 from pathlib import Path
-from statistics import median, quantiles
+from statistics import geometric_mean, median, quantiles
 
-from cases import CASES, EVENTS, RANK_CASES, RTOL, SIZE_PAIRS
-from workers import measure, measure_ngsolve, measure_ranks, time_small_script
+from cases import CASES, RANK_CASES, RTOL, SIZE_PAIRS
+from chart import save_chart
+from workers import measure, measure_ngsolve, measure_ranks, measure_workload, time_small_script
+from workloads import EVERYDAY, HARD, SOLIDS, WORKLOADS
 
 PEERS = {
     "pcmg": "PCMG, degree p to 1, SOR",
@@ -34,8 +36,17 @@ PEERS = {
 }
 # A peer that is this many times slower than another is not run again.
 CLOSE = 1.6
-SMOOTH = EVENTS.index("Smooth")
-SECTIONS = ("peers", "whole", "size", "parallel", "iterations", "startup")
+SECTIONS = (
+    "workloads",
+    "solids",
+    "workloads_parallel",
+    "peers",
+    "whole",
+    "size",
+    "parallel",
+    "iterations",
+    "startup",
+)
 
 
 def print_table(title, header, rows):
@@ -76,7 +87,7 @@ def spread(ratios):
     return f"{middle:.2f}x ({low:.1f} to {high:.1f})"
 
 
-def lead(records):
+def speed_up(records):
     """How many times faster than the fastest peer that reached the tolerance."""
     peers = [records[name] for name in PEERS if name in records]
     times = [peer["seconds"] for peer in peers if "seconds" in peer and is_accurate(peer)]
@@ -112,6 +123,63 @@ class Benchmark:
         again = ["matrix", *(name for name in names if name == "hp2l" or name in close)]
         return self.measure(case, again, records, repeats=self.arguments.repeats - 1)
 
+    def workload(self, workload, **arguments):
+        print(workload, file=sys.stderr)
+        repeats = min(self.arguments.repeats, 3)
+        return measure_workload(
+            workload.shrunk(self.arguments.shrink), repeats=repeats, **arguments
+        )
+
+    def workloads(self):
+        rows, groups = [], {"everyday": {}, "hard": {}}
+        for (group, speed_ups), workloads in zip(groups.items(), (EVERYDAY, HARD), strict=True):
+            for name in filter(self.arguments.cases.__contains__, workloads):
+                records = self.workload(workloads[name], with_peers=True)
+                ours = records.pop("hp2l")
+                peer = min(records, key=lambda each, records=records: records[each]["seconds"])
+                speed_ups[name] = records[peer]["seconds"] / ours["seconds"]
+                theirs = f"{peer} {records[peer]['seconds']:.2f}"
+                cells = [timing(ours), ours["recipe"], theirs, f"{speed_ups[name]:.2f}x"]
+                rows.append([name, f"{ours['unknowns']:,}", *cells])
+            if speed_ups:
+                mean, least = geometric_mean(speed_ups.values()), min(speed_ups.values())
+                rows.append(
+                    [
+                        f"**{group}: geometric mean; least**",
+                        *[""] * 4,
+                        f"**{mean:.2f}x; {least:.2f}x**",
+                    ]
+                )
+        header = ["", "unknowns", "`hp2l.attach`", "its last recipe", "fastest peer", "speed-up"]
+        print_table(f"Workloads, to a residual of {RTOL:g}: seconds (iterations)", header, rows)
+        if self.arguments.chart:
+            save_chart(self.arguments.chart, {k: v for k, v in groups.items() if v})
+
+    def solids(self):
+        rows, costs = [], []
+        for workload in SOLIDS * ("solid-3d-p2" in self.arguments.cases):
+            ours = self.workload(workload)["hp2l"]
+            costs.append(1e6 * ours["seconds"] / ours["unknowns"])
+            growth = [f"{costs[-1]:.2f}", ratio(costs[-1], costs[0]), f"{ours['peak'] / 1e9:.1f}"]
+            rows.append([f"{ours['unknowns']:,}", timing(ours), *growth, ours["recipe"]])
+        header = ["unknowns", "seconds (iterations)", "µs per unknown", "against the smaller"]
+        print_table("Quadratic elasticity in 3D", [*header, "peak GB", "recipe"], rows)
+
+    def workloads_parallel(self):
+        rows = []
+        for name, workload in EVERYDAY.items():
+            if name in self.arguments.cases and workload.body in ("bracket", "hexahedra"):
+                rounds = self.workload(workload, ranks=2)["ranks"]["rounds"]
+                best = [
+                    min((each[side] for each in rounds), key=itemgetter("seconds"))
+                    for side in ("alone", "together")
+                ]
+                gain = median(
+                    each["alone"]["seconds"] / each["together"]["seconds"] for each in rounds
+                )
+                rows.append([name, *map(timing, best), f"{gain:.2f}x"])
+        print_table("Two ranks against one", ["", "1 rank", "2 ranks", "median speed-up"], rows)
+
     def peers(self):
         names = [name for name in ("hp2l", *PEERS) if name in self.arguments.solvers]
         results = {case: self.race(case, names) for case in self.cases}
@@ -123,7 +191,7 @@ class Benchmark:
         for name in names:
             rows[PEERS.get(name, "`hp2l.attach`")] = lambda r, name=name: timing(r.get(name))
         if "hp2l" in names and len(names) > 1:
-            rows["lead over the fastest peer"] = lead
+            rows["speed-up over the fastest peer"] = speed_up
         title = f"From an assembled matrix to a residual of {RTOL:g}: seconds (iterations)"
         print_by_case(title, results, rows)
         if "hp2l" not in names:
@@ -161,7 +229,7 @@ class Benchmark:
         if "ngsolve" in self.arguments.solvers:
             rows["NGSolve, condensed BDDC, in its own norm"] = lambda r: timing(r.get("ngsolve"))
         if ours and theirs:
-            rows["lead"] = lambda r: ratio(r["ngsolve"]["seconds"], r["whole"]["seconds"])
+            rows["speed-up"] = lambda r: ratio(r["ngsolve"]["seconds"], r["whole"]["seconds"])
             rows["relative difference of the solutions' integrals"] = lambda r: (
                 f"{abs(r['whole']['integral'] / r['ngsolve']['integral'] - 1):.0e}"
             )
@@ -191,13 +259,6 @@ class Benchmark:
             seconds = median(each[side]["seconds"] for each in rounds)
             return timing(rounds[0][side] | {"seconds": seconds})
 
-        def split(rounds, part, scale=1e3):
-            sides = (median(part(each[side]) for each in rounds) for side in ("alone", "together"))
-            return " / ".join(f"{scale * value:.0f}" for value in sides)
-
-        def sweep_rate(record):
-            return 2 * record["iterations"] * record["swept"] / record["events"][SMOOTH]
-
         rows = {
             "1 rank": lambda rounds: typical(rounds, "alone"),
             "2 ranks": lambda rounds: typical(rounds, "together"),
@@ -209,18 +270,6 @@ class Benchmark:
             ),
         }
         print_by_case("Two ranks against one: median seconds (iterations)", results, rows)
-        parts = {
-            f"`HP2L{name}`": lambda record, index=index: record["events"][index]
-            for index, name in enumerate(EVENTS)
-        }
-        parts["the rest"] = lambda record: record["seconds"] - sum(record["events"])
-        rows = {name: partial(split, part=part) for name, part in parts.items()}
-        print_by_case("Log events: median milliseconds on 1 rank / on 2", results, rows)
-        rows = {
-            "the sweeps": partial(split, part=sweep_rate, scale=1e-9),
-            "a plain pass over an array": partial(split, part=itemgetter("bandwidth"), scale=1e-9),
-        }
-        print_by_case("Memory read: median GB/s on 1 rank / on 2", results, rows)
 
     def iterations(self):
         rows = []
@@ -267,11 +316,16 @@ def parse_arguments():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    choices = {"sections": SECTIONS, "cases": CASES, "solvers": ["hp2l", *PEERS, "ngsolve"]}
+    choices = {
+        "sections": SECTIONS,
+        "cases": [*WORKLOADS, *CASES],
+        "solvers": ["hp2l", *PEERS, "ngsolve"],
+    }
     for name, values in choices.items():
         parser.add_argument(f"--{name}", nargs="+", choices=values, default=values)
     parser.add_argument("--repeats", type=int, default=5, help="runs of each solver")
     parser.add_argument("--cap", type=float, default=10, help="seconds before a peer is stopped")
+    parser.add_argument("--chart", help="the file for a picture of the workloads")
     parser.add_argument("--shrink", type=float, default=1, help="divides the cells a side")
     parser.add_argument(
         "--ranks", type=int, nargs="+", default=[1, 2, 3, 4, 6, 8], help="for `iterations`"

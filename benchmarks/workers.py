@@ -92,6 +92,14 @@ def measure_ranks(case, ranks, **arguments):
     return results["ranks"]["rounds"]
 
 
+def measure_workload(workload, ranks=1, **arguments):
+    """The best record of each solver; on several ranks, the rounds against one."""
+    results = {}
+    request = json.dumps({"case": asdict(workload), **arguments})
+    _collect([*_command("measure_workloads.py", ranks), request], results, ranks=ranks)
+    return results
+
+
 def measure_ngsolve(case, mesh_file, repeats):
     results = {}
     request = json.dumps({"case": asdict(case), "mesh_file": mesh_file, "repeats": repeats})

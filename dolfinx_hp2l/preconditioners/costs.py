@@ -164,7 +164,7 @@ def of_recipe(sizes: Sizes, findings: Findings, recipe: Recipe) -> Cost:
             both = [Cost(0.7 * cost.set_up * (not kept), cost.step) for cost in both]
         parts += both
     if not findings.definite:
-        parts.append(Cost(step=15 * rows))  # Orthogonalisation.
+        parts.append(Cost(step=_STEP_OVERHEAD + 45 * rows))  # Orthogonalisation.
     if not findings.steered:
         parts.append(Cost(step=2.2 * findings.entries * (sum(sizes.rows) / rows) ** 2))
     return Cost(*map(sum, zip(*parts, strict=True)))

@@ -42,8 +42,8 @@ from dolfinx_hp2l.preconditioners.recipe import (
 from dolfinx_hp2l.preconditioners.steering import System
 from dolfinx_hp2l.preconditioners.two_level import TwoLevel
 
-# With fewer dofs on a rank it is not worth asking the machine for its memory.
-_FEW_DOFS = 20_000
+# With fewer on a rank it is not worth asking the machine for its memory.
+_FEW_ENTRIES = 2_000_000
 _SINGULAR = (
     "The matrix is singular, at least to working precision. Add a Dirichlet condition, or attach "
     "the null space with Mat.setNullSpace."
@@ -114,7 +114,7 @@ class Driver:
                 findings, built=Recipe(None, Coarse(SpaceKind.ALL, SolverKind.JACOBI))
             )
         self.facts, self._findings = facts, findings
-        if sum(self._sizes.rows) > _FEW_DOFS * comm.size:
+        if findings.entries > _FEW_ENTRIES * comm.size:
             # What the standing parts hold is free for the next.
             memory = free_memory(comm) + (0 if renewed else self._method.nbytes / 2)
             self._learn(memory=comm.allreduce(memory, MPI.MIN))

@@ -179,7 +179,7 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     if _spans(sizes, findings, coarse.space) and coarse.solver.factorises:
         return 0.2
     pace = _PACES[recipe.smoother] * (1.6 if sizes.tdim == 3 else 1.0)
-    pace *= 1.0 if findings.symmetric or findings.hermitian else 2.2
+    pace *= 1.0 if findings.symmetric or findings.hermitian else 3 ** _SENSITIVITY[recipe.smoother]
     if coarse.space == SpaceKind.LINEAR:
         # Linears lock in elasticity, and resolve too few waves.
         pace *= (1.8 if vectors else 1.0) * (8.0 if findings.oscillatory else 1.0)
