@@ -340,6 +340,48 @@ def test_a_slow_iteration_ends_in_a_factorisation_and_says_so():
         assert case.error(problem.solve()) < 1e-7
 
 
+def test_a_slender_beam_gets_what_lu_gives():
+    case = thermoelasticity(mesh.create_rectangle(COMM, [(0, 0), (1000, 1)], (500, 2)))
+    problem = case.problem()
+    hp2l.attach(problem)
+    assert case.error(problem.solve()) < 0.05
+
+
+def test_the_solver_may_be_changed_afterwards():
+    case = flow(square(6), "nest", compliance=1)
+    problem = case.problem(make=hp2l.LinearProblem)
+    problem.solver.getPC().setType("lu")
+    problem.solver.getPC().setFactorSolverType("mumps")
+    assert case.error(problem.solve()) < 1e-8
+    hp2l.attach(problem, method="star")
+    problem.solver.setType("preonly")
+    assert case.error(problem.solve()) < 1e-8
+
+
+def test_newton_with_bounds():
+    case = cases.reaction_diffusion(square(6), degree=2, rate=1, unit=1)
+    w = fem.Function(case.spaces.W)
+    problem = NonlinearProblem(
+        ufl.action(case.a, w) - case.L,
+        w,
+        J=case.a,
+        bcs=case.bcs,
+        petsc_options_prefix=new_prefix(),
+        petsc_options={"snes_type": "vinewtonrsls"},
+    )
+    bounds = problem.x.duplicate(), problem.x.duplicate()
+    for bound, value in zip(bounds, (-1, 0.1), strict=True):
+        bound.set(value)
+    problem.solver.setVariableBounds(*bounds)
+    with pytest.warns(RuntimeWarning, match="direct factorisation: vinewtonrsls"):
+        hp2l.attach(problem)
+    touching = problem.solve().x.array == 0.1
+    residual = problem.b.array
+    assert touching.any()
+    assert residual[touching].max() < 0
+    assert np.abs(residual[~touching]).max() < 1e-10
+
+
 def darcy(domain, pressure):
     spaces = Spaces(domain, [element(domain, 1, family="RT"), *pressure], "mixed")
     (u, *p), (v, *q) = spaces.trials, spaces.tests

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.compat.petsc import reuses_preconditioner, set_supported_norms, unlock
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.krylov.automatic import AutomaticKrylov
 from dolfinx_hp2l.krylov.passes import Pass, Reason
 from dolfinx_hp2l.preconditioners.fields.algebra import (
     Action,
@@ -28,7 +29,7 @@ from dolfinx_hp2l.preconditioners.steering import System
 # Against the terms that a row sums: the residual that rounding leaves, and the one that is
 # accepted when the iteration cannot improve on it.
 _ROUND_OFF, _STALLED = 2e-15, 1e-13
-# A residual above this part of the right-hand side is a failure, whatever rounding explains.
+# A residual above this part of the right-hand side is a failure, unless the matrix is regular.
 _WORST_ACCEPTED = 1e-4
 # After the first of these many iterations, a solve that seems to need the second many more goes on
 # to a more robust solver.
@@ -113,10 +114,12 @@ class _Solve:
         scaled = residual / allowed
         return float(np.max([norm(self._comm, scaled[f.rows]) for f in self._survey.fields]))
 
-    def _is_within(self, allowed: Reals) -> bool:
+    def _is_within(self, allowed: Reals, stalled: bool = False) -> bool:
+        if not self._excess(self.residual, allowed) <= 1:
+            return False
         sizes = [norm(self._comm, each / allowed) for each in (self.residual, self._load)]
         sane = sizes[0] <= max(_WORST_ACCEPTED, 10 * self._rtol) * sizes[1]
-        return self._excess(self.residual, allowed) <= 1 and sane
+        return sane or (stalled and self._system.is_proved_regular())
 
     def _is_solved(self, atol: float) -> bool:
         self.allowed = self._allowed(self.x, _ROUND_OFF)
@@ -133,9 +136,9 @@ class _Solve:
         # One application shows how large each field will be.
         trial = self.x + _without(self._survey, system.null_vectors, system.apply(self.residual))
         residual = self._residual(trial)
-        if system.is_direct and math.isfinite(size := norm(comm, residual)):
+        if system.is_direct and (left := norm(comm, residual)) < size:
             self.x, self.residual, self.iterations = trial, residual, 1
-            report(size)
+            report(left)
             if self._is_solved(atol):
                 return Reason.CONVERGED_RTOL
         else:
@@ -150,7 +153,7 @@ class _Solve:
             if verdict or self._is_solved(atol):
                 return verdict or Reason.CONVERGED_RTOL
             stalled = not after < 0.7 * before
-            if stalled and self._is_within(self._allowed(self.x, _STALLED)):
+            if stalled and self._is_within(self._allowed(self.x, _STALLED), stalled):
                 return Reason.CONVERGED_RTOL
             if (stalled or slow) and system.can_try_harder and self.iterations < max_it:
                 system.try_harder("the iteration on its fields converged too slowly")
@@ -236,10 +239,9 @@ class FieldsKrylov:
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         if not _has_fields_pc(ksp):
-            raise ValueError(
-                "The preconditioner was replaced after attach. Choose a Krylov method for it with "
-                "setType, or call attach(problem) again."
-            )
+            plain = AutomaticKrylov()
+            (plain.solveTranspose if transposed else plain.solve)(ksp, b, x)
+            return
         rtol, atol, _, max_it = ksp.getTolerances()
         warm, users_test = ksp.getInitialGuessNonzero(), ksp.getConvergenceTest() is not None
         solve = _start(ksp, b, x.array_r * warm, rtol, transposed)

@@ -11,8 +11,11 @@ from dolfinx_hp2l.krylov.automatic import UsersKrylov
 from dolfinx_hp2l.krylov.fields import FieldsKrylov, FieldsSupervisor
 from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
 from dolfinx_hp2l.preconditioners.fields.choices import Choices
+from dolfinx_hp2l.preconditioners.fields.factorisation import general_lu
 from dolfinx_hp2l.preconditioners.fields.field import Field, fields_of
 from dolfinx_hp2l.preconditioners.fields.pc import FieldsPC
+from dolfinx_hp2l.preconditioners.fields.system import announce_factorisation
+from dolfinx_hp2l.preconditioners.options import scoped_options
 from dolfinx_hp2l.preconditioners.pc import set_context
 from dolfinx_hp2l.problems.taking_over import options_in_force, take_over
 
@@ -53,6 +56,14 @@ def attach_fields(
     choices = Choices(f"{ksp.getOptionsPrefix() or ''}hp2l_", {}, method, hierarchy)
     context = FieldsPC(fields, choices, FieldsSupervisor())
     context.setFromOptions(pc)
+    if nonlinear and solver.getType() == PETSc.SNES.Type.VINEWTONRSLS:
+        ksp.setType(PETSc.KSP.Type.PREONLY)
+        with scoped_options(pc.getOptionsPrefix(), general_lu(pc.comm.size)):
+            pc.setFromOptions()
+        if "snes_error_if_not_converged" not in options:
+            solver.setErrorIfNotConverged(True)
+        announce_factorisation("vinewtonrsls solves on a changing part of its fields")
+        return context
     set_context(pc, context)
     take_over(solver, options)
     if UsersKrylov().steers(ksp):

@@ -62,6 +62,13 @@ def _blocks(survey: Survey, rows: Indices) -> Blocks:
     return Blocks(counts, table[table >= 0], np.ones_like(counts))
 
 
+def level_of(survey: Survey, matrix: PETSc.Mat, rows: Indices | None = None) -> Level:
+    """A matrix on some rows of the system, or on all, as direct solvers take it."""
+    own = np.arange(survey.size, dtype=np.int32) if rows is None else rows
+    blocks, no_modes = partial(_blocks, survey, own), partial(np.empty, (len(own), 0))
+    return Level(matrix, np.abs(survey.pivots[own]), survey.symmetric, blocks, no_modes)
+
+
 def _shifted(survey: Survey, rows: Indices, added: Values, owner: Owner) -> PETSc.Mat:
     matrix, comm = survey.matrix, survey.comm
     if on_any_rank(comm, len(rows) < survey.size):
@@ -90,13 +97,7 @@ class OwnFactors:
         hopeful = survey.symmetric and positive and not survey.constraints
         with Owner() as owner:
             matrix = _shifted(survey, rows, added, owner)
-            level = Level(
-                matrix,
-                np.abs(survey.pivots[rows]),
-                survey.symmetric,
-                lambda: _blocks(survey, rows),
-                lambda: np.empty((len(rows), 0)),
-            )
+            level = level_of(survey, matrix, rows)
             for definite in (True, False) if hopeful else (False,):
                 solver = self._solvers.get(definite) or Multifrontal(comm, tdim, definite)
                 self._solvers = {definite: solver}

@@ -10,10 +10,16 @@ from petsc4py import PETSc
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.preconditioners.coarse.regularity import check_factorisation
 from dolfinx_hp2l.preconditioners.fields.algebra import Action, Owner, norm, product, random_signs
 from dolfinx_hp2l.preconditioners.fields.bordered import Border, pins
 from dolfinx_hp2l.preconditioners.fields.choices import Choices
-from dolfinx_hp2l.preconditioners.fields.factorisation import GeneralFactors, OwnFactors, guide_of
+from dolfinx_hp2l.preconditioners.fields.factorisation import (
+    GeneralFactors,
+    OwnFactors,
+    guide_of,
+    level_of,
+)
 from dolfinx_hp2l.preconditioners.fields.field import Field
 from dolfinx_hp2l.preconditioners.fields.split import Fieldsplit, obstacle
 from dolfinx_hp2l.preconditioners.fields.survey import Survey
@@ -54,6 +60,12 @@ def plan(survey: Survey, choices: Choices, has_own_matrix: bool) -> list[type[In
     if dofs <= _FEW_DOFS[tdim] and not has_own_matrix:
         return direct
     return [Fieldsplit, *(direct if dofs <= _LAST_RESORT_DOFS[tdim] else [])]
+
+
+def announce_factorisation(reason: str) -> None:
+    """Tell the user that nothing better was found."""
+    message = f"dolfinx_hp2l solves this system by a direct factorisation: {reason}."
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _orthonormal(survey: Survey, vectors: Sequence[Values]) -> list[Values]:
@@ -102,8 +114,8 @@ class FieldSystem:
         comm, size = A.comm.tompi4py(), A.getLocalSize()[0]
         if on_any_rank(comm, size != sum(len(field.rows) for field in self._fields)):
             raise ValueError(
-                "The matrix does not come from the spaces of the problem's solution. A solver on "
-                "a part of the dofs, such as vinewtonrsls, cannot take several fields."
+                "The matrix does not come from the spaces of the problem's solution. Choose an "
+                "active-set method such as vinewtonrsls before you call attach."
             )
         spaces = [A.getNullSpace(), A.getTransposeNullSpace()][:: -1 if self._transposed else 1]
         right, left = (_vectors_of(space, size) for space in spaces)
@@ -130,8 +142,7 @@ class FieldSystem:
     def _say_once(self, reason: str) -> None:
         if not self._warned:
             self._warned = True
-            message = f"dolfinx_hp2l solves this system by a direct factorisation: {reason}."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            announce_factorisation(reason)
 
     def _build(self) -> None:
         survey, kind = self.survey, self._ladder[0]
@@ -163,6 +174,16 @@ class FieldSystem:
     def can_try_harder(self) -> bool:
         """Whether there is a more robust kind to go on to."""
         return len(self._ladder) > 1
+
+    def is_proved_regular(self) -> bool:
+        """Whether it is a stable factorisation, in which inverse iteration finds no null vector."""
+        if not self.is_direct or self.can_try_harder:
+            return False
+        try:
+            check_factorisation(level_of(self.survey, self.survey.matrix), self.apply)
+        except Setback:
+            return False
+        return True
 
     def try_harder(self, reason: str) -> None:
         """Go on to the next kind, until the matrix changes."""
