@@ -135,7 +135,7 @@ def has_package(name: str) -> bool:
 def given_at_start(name: str, value: str | None) -> bool:
     """Whether an option has this value on the command line or in `PETSC_OPTIONS`."""
     words = [*sys.argv, *os.environ.get("PETSC_OPTIONS", "").split()]
-    return (f"-{name}", value) in itertools.pairwise(words)
+    return (f"-{name}", value or "") in itertools.pairwise(words)
 
 
 def inactive_set_reader(snes: PETSc.SNES) -> Callable[[], NDArray[np.int32] | None]:

@@ -5,7 +5,7 @@ panels become rows of the factors of A = (D + L) D^-1 (D + U), and the panels of
 blocks become the Schur complement.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,7 @@ from dolfinx_hp2l.kernels.matrix import (
 from dolfinx_hp2l.kernels.pivots import ZERO_PIVOT, is_positive
 from dolfinx_hp2l.kernels.simd import (
     LANES,
+    Simd,
     advanced,
     aligned_rows,
     between,
@@ -99,10 +100,10 @@ class _Work(NamedTuple):
 
     Attributes:
         reciprocals: Those of the pivots.
-        factors: Two packs of multipliers for each pivot of one block.
-        changes: Two halves, each with a pack for what is not wanted and one for each column of a
-            panel.
-        place_of: For each column of that panel, where its pack is in `changes`.
+        factors: Two SIMD vectors of multipliers for each pivot of one block.
+        changes: Two halves, each with a SIMD vector for what is not wanted and one for each
+            column of a panel.
+        place_of: For each column of that panel, where its SIMD vector is in `changes`.
     """
 
     reciprocals: Values
@@ -131,8 +132,10 @@ def eliminate(A: BlockMatrix, updates: Updates, magnitudes: NDArray[np.float64])
 
 
 @inlined
-def _combine_rows(panels: Values, at: int, width: int, count: int, factors: Values) -> Any:
-    """Four packs of the sum of a panel's first rows times `factors`, from `at` in its first."""
+def _combine_rows(
+    panels: Values, at: int, width: int, count: int, factors: Values
+) -> tuple[Simd, ...]:
+    """Sixteen entries of the sum of a panel's first rows times `factors`, from `at` on."""
     sum0 = sum1 = sum2 = sum3 = splat(panels, 0)
     j = np.intp(0)
     while j < count:
@@ -183,7 +186,7 @@ def _factor(
 def _add_change(
     A: BlockMatrix, panels: Values, others: Values, block: int, column: int, both: bool, work: _Work
 ) -> None:
-    """Add to `changes` what a factored block takes from a pack of rows at `column`, or `both`."""
+    """Add to `changes` what a factored block takes from four rows at `column`, or `both` fours."""
     at, half = np.uint64(block), len(work.changes) // 2
     zero, one = splat(panels, 0), splat(panels, 1)
     first, width, origin = np.intp(A.offsets[at]), np.intp(A.widths[at]), A.panel_starts[at] - 1

@@ -4,6 +4,7 @@ Rows come in *groups*, numbered in their order of elimination. A front eliminate
 or more groups, its *pivots*, and hands an update on its *boundary* rows to its parent.
 """
 
+import inspect
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -244,7 +245,7 @@ def share_of(fronts: Fronts, rank: int, ranks: int) -> Share:
     pivots, boundaries = (
         np.diff(at).astype(np.int64) for at in (fronts.firsts, fronts.boundaries[0])
     )
-    roots, owners = _subtrees(fronts, _time.py_func(1.0 * pivots, boundaries), ranks)
+    roots, owners = _subtrees(fronts, inspect.unwrap(_time)(1.0 * pivots, boundaries), ranks)
     owner_of = np.full(len(pivots), -1, dtype=np.int32)
     owner_of[roots] = owners
     is_root, depths = owner_of >= 0, np.zeros_like(owner_of)

@@ -28,7 +28,7 @@ from dolfinx_hp2l.kernels.simd import (
 
 
 class Square(NamedTuple):
-    """Room to invert a matrix whose rows are padded with zeros to whole packs.
+    """Room to invert a matrix whose rows are padded with zeros to whole SIMD vectors.
 
     Attributes:
         entries: The matrix by rows; if symmetric, only the tiles from the diagonal on.

@@ -58,10 +58,10 @@ class _Work(NamedTuple):
     """What the kernel needs beside the matrices.
 
     Attributes:
-        tile: Room for four sparse rows, each after a pack of zeros in which the source -1 lies.
+        tile: Room for four sparse rows, each after four zeros in which the source -1 lies.
         probe: The probe, by sparse column.
         transposed: The sums for `Survey.transposed`, by sparse column.
-        last_columns: The end of the array of columns, followed by a pack of zeros.
+        last_columns: The end of the array of columns, followed by a SIMD vector of zeros.
     """
 
     tile: Values
@@ -131,7 +131,7 @@ def _load_upper(
         lowest = np.uint32(plan.runs[run, 3])
         columns, start = pattern.columns, np.intp(pattern.starts[lowest])
         length = pattern.starts[np.uint32(lowest + 1)] - start
-        # Packs must not run past the end of PETSc's array.
+        # SIMD vectors must not run past the end of PETSc's array.
         if start + length + LANES > len(columns):
             columns, start = (
                 work.last_columns,
@@ -242,7 +242,7 @@ def _load_rest(
                     column = panel_column(A, block, other)
                 elif 0 <= other < block:
                     column = _next_column(A, other, block, reached)
-            at = np.uint64(max(other, 0))
+            at = np.uint64(other * (other > 0))
             base, j = (
                 row_base(A, np.intp(at), np.intp(place - A.offsets[at])) + column + i,
                 np.intp(0),

@@ -17,6 +17,7 @@ from dolfinx_hp2l.kernels.compiled import inlined, kernel
 from dolfinx_hp2l.kernels.graph import Indices, Lists, starts_from, sum_over
 from dolfinx_hp2l.kernels.simd import (
     LANES,
+    Simd,
     advanced,
     between,
     fma,
@@ -50,7 +51,7 @@ class BlockMatrix(NamedTuple):
         widths: The number of columns of each panel.
         panel_starts: Where each panel starts in `upper` and `lower`.
         column_starts: Where the columns of each panel start in `columns`.
-        columns: The columns of each panel, and three places in a vector's slack for its last pack.
+        columns: The columns of each panel, and three places in a vector's slack.
         diagonal: The diagonal entries.
         upper: The panels of the matrix.
         lower: The panels of its transpose; the same array as `upper` when it is symmetric.
@@ -160,7 +161,7 @@ def panel_column(A: BlockMatrix, block: int, other: int) -> int:
 
 
 @inlined
-def _tile(A: BlockMatrix, block: int, i: int) -> tuple[Any, ...]:
+def _tile(A: BlockMatrix, block: int, i: int) -> tuple[np.intp, ...]:
     """The number of rows of a tile, their bases, and the base and end of its columns.
 
     Rows beyond the block repeat the last one.
@@ -175,8 +176,8 @@ def _tile(A: BlockMatrix, block: int, i: int) -> tuple[Any, ...]:
 
 
 @inlined
-def tile_product(A: BlockMatrix, block: int, i: int, x: Values) -> Any:
-    """The pack of (D + U) x on the tile from row i of a block. The slack of `x` must be zero."""
+def tile_product(A: BlockMatrix, block: int, i: int, x: Values) -> Simd:
+    """(D + U) x on the tile from row i of a block. The slack of `x` must be zero."""
     rows, base0, base1, base2, base3, columns, width = _tile(A, block, i)
     zero, part = splat(x, 0), gather(x, A.columns, columns + i)
     own = fma(load(A.diagonal, A.offsets[np.uint64(block)] + i), part, zero)
@@ -230,11 +231,11 @@ def _prefetch_step(panels: Values, coming: int, step: int) -> int:
 @inlined
 def outer_tile_product(
     A: BlockMatrix, tile: tuple[int, int, int], x: Values, coming: int, pace: int
-) -> tuple[Any, int]:
+) -> tuple[Simd, int]:
     """As `tile_product`, beyond the diagonal block. `tile` is the block, row and last column.
 
-    A burst of prefetches would stall, so they go from `coming` at a `pace` for each pack that is
-    read. Where they have got to is returned too.
+    A burst of prefetches would stall, so they go from `coming` at a `pace` for each SIMD vector
+    that is read. Where they have got to is returned too.
     """
     block, i, width = tile
     rows, base0, base1, base2, base3, columns, _ = _tile(A, block, i)
@@ -318,7 +319,7 @@ def prefetch_ahead(A: BlockMatrix, panels: Values, block: int, lead: int) -> Non
 
 @inlined
 def clear_slack(x: Values) -> None:
-    """Zero the pack after the end of a vector."""
+    """Zero the SIMD vector after the end of a vector."""
     store(x, len(x), splat(x, 0))
 
 

@@ -1,8 +1,8 @@
 """Dense inverses of the submatrices on patches of blocks, and Gauss-Seidel sweeps over them.
 
 A patch of one block gives the paper's smoother; overlapping patches give multiplicative Schwarz.
-An inverse is stored in strips of four rows, padded with zeros to whole packs. When the matrix is
-symmetric a strip starts at the diagonal, where it holds half of the 4 x 4 tile.
+An inverse is stored in strips of four rows, padded with zeros to whole SIMD vectors. When the
+matrix is symmetric a strip starts at the diagonal, where it holds half of the 4 x 4 tile.
 """
 
 from typing import NamedTuple

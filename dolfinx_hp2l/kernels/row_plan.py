@@ -36,7 +36,7 @@ class RowPlan(NamedTuple):
     Attributes:
         runs: For each run its block, its first row in that, its number of rows, and the lowest
             of their sparse rows.
-        sources: Run after run, for each column of the panel and a pack more, the entry or -1.
+        sources: Run after run, for each column of the panel and four more, the entry or -1.
         longest: The most entries in a row.
         placed: The number of entries that go into panels.
         homeless: The number of entries for which there is no place.

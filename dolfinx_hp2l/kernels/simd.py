@@ -1,17 +1,19 @@
-"""Packs of four scalars in vector registers, for kernels.
+"""SIMD vectors of four scalars, for kernels.
 
 Rows of blocks are too short for the compiler's own vectorisation, whose remainder loops take most
-of the time. Packs have no remainder: they run past the ends of a row, so arrays that they touch
+of the time. These have no remainder: they run past the ends of a row, so arrays that they touch
 are allocated with `with_slack`. LLVM maps them to the host's instructions.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, register_model
 from numpy.typing import DTypeLike, NDArray
 
@@ -22,48 +24,54 @@ _CACHE_LINE_BITS = 512
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
 _INT = ir.IntType(32)
+_Intrinsic = tuple[Signature, Callable[..., object]]
 
 
-def with_slack(size: int, dtype: DTypeLike) -> NDArray[Any]:
-    """`size` zeros, with more zeros in memory that packs may run into: one before, four after."""
+def with_slack(size: int, dtype: DTypeLike) -> NDArray[np.inexact]:
+    """`size` zeros, with more zeros in memory that vectors may run into: one before, four after."""
     return np.zeros(size + 5 * LANES, dtype=dtype)[LANES : LANES + size]
 
 
-def aligned_rows(count: int, size: int, dtype: DTypeLike) -> NDArray[Any]:
-    """Rows of zeros with room for `size` entries and a pack, whose packs cross no cache line."""
+def aligned_rows(count: int, size: int, dtype: DTypeLike) -> NDArray[np.inexact]:
+    """Rows of zeros with room for `size` entries and four more, aligned for vectors."""
     size = (size + 2 * LANES) & -LANES
     zeros = np.zeros(count * size + LANES, dtype=dtype)
     start = -(zeros.ctypes.data // zeros.itemsize) % LANES
     return zeros[start : start + count * size].reshape(count, size)
 
 
-class _Pack(types.Type):
+class Simd(types.Type):
     """A vector of real parts and, if complex, one of imaginary parts."""
 
     def __init__(self, parts: int) -> None:
         self.parts = parts
-        super().__init__(name=f"dolfinx_hp2l.Pack{parts}")
+        super().__init__(name=f"dolfinx_hp2l.Simd{parts}")
 
 
-@register_model(_Pack)
-class _PackModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, pack: _Pack) -> None:
-        super().__init__(manager, pack, ir.ArrayType(_VECTOR, pack.parts))
+@register_model(Simd)
+class _SimdModel(models.PrimitiveModel):
+    def __init__(self, manager: DataModelManager, vector: Simd) -> None:
+        super().__init__(manager, vector, ir.ArrayType(_VECTOR, vector.parts))
 
 
-def _pack_of(array: Any) -> _Pack:
-    return _Pack(2 if isinstance(array.dtype, types.Complex) else 1)
+def _vector_of(array: types.Array) -> Simd:
+    return Simd(2 if isinstance(array.dtype, types.Complex) else 1)
 
 
-def _code(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Adapt `emit(builder, *arguments)`, for which arrays are pointers and packs are lists."""
+def _code(emit: Callable[..., object]) -> Callable[..., object]:
+    """Adapt `emit(builder, *arguments)`, for which arrays are pointers and vectors are lists."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> object:
         values = []
         for kind, value in zip(signature.args, arguments, strict=True):
             if isinstance(kind, types.Array):
                 value = context.make_array(kind)(context, builder, value).data
-            elif isinstance(kind, _Pack):
+            elif isinstance(kind, Simd):
                 value = [builder.extract_value(value, i) for i in range(kind.parts)]
             values.append(value)
         result = emit(builder, *values)
@@ -72,86 +80,100 @@ def _code(emit: Callable[..., Any]) -> Callable[..., Any]:
     return generate
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+def _shuffle(
+    builder: ir.IRBuilder, first: ir.Value, second: ir.Value, lanes: list[int]
+) -> ir.Value:
     return builder.shuffle_vector(
         first, second, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes)
     )
 
 
-def _split(builder: Any, complex_numbers: Any) -> list[Any]:
+def _split(builder: ir.IRBuilder, complex_numbers: ir.Value) -> list[ir.Value]:
     pairs = (complex_numbers, complex_numbers)
     return [_shuffle(builder, *pairs, list(range(i, 2 * LANES, 2))) for i in (0, 1)]
 
 
-def _lanes_and(builder: Any, lanes: list[int], bound: Any) -> tuple[Any, Any]:
+def _lanes_and(
+    builder: ir.IRBuilder, lanes: list[int], bound: ir.Value
+) -> tuple[ir.Value, ir.Value]:
     """A vector of the numbers `lanes`, and one with `bound` in each of them."""
     numbers = ir.Constant(ir.VectorType(bound.type, len(lanes)), lanes)
     first = builder.insert_element(numbers, bound, _INT(0))
     return numbers, _shuffle(builder, first, numbers, [0] * len(lanes))
 
 
-def _parts(builder: Any, scalar: Any) -> list[Any]:
+def _parts(builder: ir.IRBuilder, scalar: ir.Value) -> list[ir.Value]:
     if isinstance(scalar.type, ir.LiteralStructType):
         return [builder.extract_value(scalar, i) for i in (0, 1)]
     return [scalar]
 
 
-def _from_scalars(builder: Any, scalars: list[Any]) -> list[Any]:
-    pack = []
+def _from_scalars(builder: ir.IRBuilder, scalars: list[ir.Value]) -> list[ir.Value]:
+    vector = []
     for values in zip(*(_parts(builder, scalar) for scalar in scalars), strict=True):
-        vector = ir.Constant(_VECTOR, ir.Undefined)
+        part = ir.Constant(_VECTOR, ir.Undefined)
         for lane, value in enumerate(values):
-            vector = builder.insert_element(vector, value, _INT(lane))
-        pack.append(vector)
-    return pack
+            part = builder.insert_element(part, value, _INT(lane))
+        vector.append(part)
+    return vector
 
 
-def _in_memory(builder: Any, array: Any, data: Any, index: Any) -> Any:
+def _in_memory(
+    builder: ir.IRBuilder, array: types.Array, data: ir.Value, index: ir.Value
+) -> ir.Value:
     scalar = ir.FloatType() if array.dtype == types.float32 else ir.DoubleType()
-    vector = ir.VectorType(scalar, LANES * _pack_of(array).parts)
+    vector = ir.VectorType(scalar, LANES * _vector_of(array).parts)
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-def _by_part(builder: Any, parts: list[Any], scalar: Any) -> list[tuple[Any, Any]]:
-    """Each part of a pack, with the address of that part of a scalar in memory."""
+def _by_part(
+    builder: ir.IRBuilder, parts: list[ir.Value], scalar: ir.Value
+) -> list[tuple[ir.Value, ir.Value]]:
+    """Each part of a vector, with the address of that part of a scalar in memory."""
     first = builder.bitcast(scalar, ir.DoubleType().as_pointer())
     return [(part, builder.gep(first, [_INT(i)])) for i, part in enumerate(parts)]
 
 
-def _indexed(builder: Any, data: Any, indices: Any, at: Any) -> list[Any]:
+def _indexed(
+    builder: ir.IRBuilder, data: ir.Value, indices: ir.Value, at: ir.Value
+) -> list[ir.Value]:
     places = [builder.gep(indices, [builder.add(at, at.type(lane))]) for lane in range(LANES)]
     return [builder.gep(data, [builder.load(place)]) for place in places]
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The pack that starts at `array[index]`, in double precision."""
+def load(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
+    """The vector that starts at `array[index]`, in double precision."""
 
-    def emit(builder: Any, data: Any, at: Any) -> list[Any]:
+    def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value) -> list[ir.Value]:
         raw = builder.load(_in_memory(builder, array, data, at), align=4)
-        if _pack_of(array).parts == 2:
+        if _vector_of(array).parts == 2:
             return _split(builder, raw)
         return [builder.fpext(raw, _VECTOR) if array.dtype == types.float32 else raw]
 
-    return _pack_of(array)(array, types.intp), _code(emit)
+    return _vector_of(array)(array, types.intp), _code(emit)
 
 
 @intrinsic
-def entry(_: Any, array: Any, index: Any) -> Any:
+def entry(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
     """`array[index]`, where the index may be in the slack on either side."""
 
-    def emit(builder: Any, data: Any, at: Any) -> Any:
+    def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value) -> ir.Value:
         return builder.load(builder.gep(data, [at]))
 
     return array.dtype(array, types.intp), _code(emit)
 
 
 @intrinsic
-def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """A pack of up to `count` entries from `array[index]`, then zeros. Needs no slack."""
+def load_first(
+    _: Context, array: types.Array, index: types.Integer, count: types.Integer
+) -> _Intrinsic:
+    """A vector of up to `count` entries from `array[index]`, then zeros. Needs no slack."""
 
-    def emit(builder: Any, data: Any, at: Any, count: Any) -> list[Any]:
-        parts, address = _pack_of(array).parts, _in_memory(builder, array, data, at)
+    def emit(
+        builder: ir.IRBuilder, data: ir.Value, at: ir.Value, count: ir.Value
+    ) -> list[ir.Value]:
+        parts, address = _vector_of(array).parts, _in_memory(builder, array, data, at)
         lanes = [lane for lane in range(LANES) for _ in range(parts)]
         wanted = builder.icmp_signed("<", *_lanes_and(builder, lanes, count))
         kind = address.type.pointee
@@ -163,25 +185,25 @@ def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
         )
         return _split(builder, raw) if parts == 2 else [raw]
 
-    return _pack_of(array)(array, types.intp, types.intp), _code(emit)
+    return _vector_of(array)(array, types.intp, types.intp), _code(emit)
 
 
 @intrinsic
-def load_strided(_: Any, array: Any, index: Any) -> Any:
-    """The pack of one lane of four consecutive packs, from `array[index]`."""
+def load_strided(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
+    """The vector of one lane of four consecutive vectors, from `array[index]`."""
 
-    def emit(builder: Any, data: Any, at: Any) -> list[Any]:
+    def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value) -> list[ir.Value]:
         places = [builder.add(at, at.type(LANES * lane)) for lane in range(LANES)]
         return _from_scalars(builder, [builder.load(builder.gep(data, [p])) for p in places])
 
-    return _pack_of(array)(array, types.intp), _code(emit)
+    return _vector_of(array)(array, types.intp), _code(emit)
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
-    """Write a pack at `array[index]`."""
+def store(_: Context, array: types.Array, index: types.Integer, vector: Simd) -> _Intrinsic:
+    """Write a vector at `array[index]`."""
 
-    def emit(builder: Any, data: Any, at: Any, parts: list[Any]) -> None:
+    def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value, parts: list[ir.Value]) -> None:
         raw = parts[0]
         if len(parts) == 2:
             raw = _shuffle(builder, parts[0], parts[1], [0, 4, 1, 5, 2, 6, 3, 7])
@@ -189,14 +211,18 @@ def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
             raw = builder.fptrunc(raw, ir.VectorType(ir.FloatType(), LANES))
         builder.store(raw, _in_memory(builder, array, data, at), align=4)
 
-    return types.none(array, types.intp, _pack_of(array)), _code(emit)
+    return types.none(array, types.intp, _vector_of(array)), _code(emit)
 
 
 @intrinsic
-def store_first(_: Any, array: Any, index: Any, count: Any, pack: Any) -> Any:
-    """Write the first `count` lanes of a pack, at least one, at `array[index]`."""
+def store_first(
+    _: Context, array: types.Array, index: types.Integer, count: types.Integer, vector: Simd
+) -> _Intrinsic:
+    """Write the first `count` lanes of a vector, at least one, at `array[index]`."""
 
-    def emit(builder: Any, data: Any, at: Any, count: Any, parts: list[Any]) -> None:
+    def emit(
+        builder: ir.IRBuilder, data: ir.Value, at: ir.Value, count: ir.Value, parts: list[ir.Value]
+    ) -> None:
         # Masked stores are slow. Here the lanes left out go first, to where the first one will.
         for lane in reversed(range(LANES)):
             wanted = builder.icmp_signed("<", at.type(lane), count)
@@ -204,37 +230,43 @@ def store_first(_: Any, array: Any, index: Any, count: Any, pack: Any) -> Any:
             for part, address in _by_part(builder, parts, builder.gep(data, [place])):
                 builder.store(builder.extract_element(part, _INT(lane)), address)
 
-    return types.none(array, types.intp, types.intp, _pack_of(array)), _code(emit)
+    return types.none(array, types.intp, types.intp, _vector_of(array)), _code(emit)
 
 
 @intrinsic
-def gather(_: Any, array: Any, indices: Any, index: Any) -> Any:
-    """The pack of the entries of `array` at `indices[index:]`."""
+def gather(
+    _: Context, array: types.Array, indices: types.Array, index: types.Integer
+) -> _Intrinsic:
+    """The vector of the entries of `array` at `indices[index:]`."""
 
-    def emit(builder: Any, *where: Any) -> list[Any]:
+    def emit(builder: ir.IRBuilder, *where: ir.Value) -> list[ir.Value]:
         return _from_scalars(builder, [builder.load(p) for p in _indexed(builder, *where)])
 
-    return _pack_of(array)(array, indices, types.intp), _code(emit)
+    return _vector_of(array)(array, indices, types.intp), _code(emit)
 
 
 @intrinsic
-def scatter_subtract(_: Any, array: Any, indices: Any, index: Any, pack: Any) -> Any:
-    """Subtract a pack from the entries of `array` at `indices[index:]`."""
+def scatter_subtract(
+    _: Context, array: types.Array, indices: types.Array, index: types.Integer, vector: Simd
+) -> _Intrinsic:
+    """Subtract a vector from the entries of `array` at `indices[index:]`."""
 
-    def emit(builder: Any, data: Any, places: Any, at: Any, parts: list[Any]) -> None:
+    def emit(
+        builder: ir.IRBuilder, data: ir.Value, places: ir.Value, at: ir.Value, parts: list[ir.Value]
+    ) -> None:
         for lane, scalar in enumerate(_indexed(builder, data, places, at)):
             for part, place in _by_part(builder, parts, scalar):
                 value = builder.extract_element(part, _INT(lane))
                 builder.store(builder.fsub(builder.load(place), value), place)
 
-    return types.none(array, indices, types.intp, _pack_of(array)), _code(emit)
+    return types.none(array, indices, types.intp, _vector_of(array)), _code(emit)
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def prefetch(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
     """Start to bring `array[index]` into the second-level cache."""
 
-    def emit(builder: Any, data: Any, at: Any) -> None:
+    def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value) -> None:
         address = builder.bitcast(builder.gep(data, [at]), cgutils.voidptr_t)
         prototype = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
@@ -244,17 +276,17 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def per_line(_: Any, array: Any) -> Any:
+def per_line(_: Context, array: types.Array) -> _Intrinsic:
     """The number of entries of an array in a cache line, as a constant."""
     count = _CACHE_LINE_BITS // array.dtype.bitwidth
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
 
 
 @intrinsic
-def advanced(_: Any, index: Any, step: Any) -> Any:
+def advanced(_: Context, index: types.Integer, step: types.Integer) -> _Intrinsic:
     """`index + step`, hidden from the compiler, whose unrolling only slows short loops down."""
 
-    def emit(builder: Any, at: Any, by: Any) -> Any:
+    def emit(builder: ir.IRBuilder, at: ir.Value, by: ir.Value) -> ir.Value:
         prototype = ir.FunctionType(at.type, [at.type])
         return builder.asm(prototype, "", "=r,0", [builder.add(at, by)], side_effect=False)
 
@@ -262,101 +294,103 @@ def advanced(_: Any, index: Any, step: Any) -> Any:
 
 
 @intrinsic
-def splat(_: Any, array: Any, value: Any) -> Any:
-    """A pack, of the kind that `array` holds, with `value` in every lane."""
-    scalar = types.complex128 if _pack_of(array).parts == 2 else types.float64
+def splat(_: Context, array: types.Array, value: types.Number) -> _Intrinsic:
+    """A vector, of the kind that `array` holds, with `value` in every lane."""
+    scalar = types.complex128 if _vector_of(array).parts == 2 else types.float64
 
-    def emit(builder: Any, _: Any, value: Any) -> list[Any]:
+    def emit(builder: ir.IRBuilder, _: ir.Value, value: ir.Value) -> list[ir.Value]:
         return _from_scalars(builder, [value] * LANES)
 
-    return _pack_of(array)(array, scalar), _code(emit)
+    return _vector_of(array)(array, scalar), _code(emit)
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: Context, a: Simd, b: Simd, c: Simd) -> _Intrinsic:
     """`a * b + c`, lane by lane."""
 
-    def emit(builder: Any, x: list[Any], y: list[Any], z: list[Any]) -> list[Any]:
+    def emit(
+        builder: ir.IRBuilder, x: list[ir.Value], y: list[ir.Value], z: list[ir.Value]
+    ) -> list[ir.Value]:
         prototype = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.fmuladd.v4f64")
-        pack = [builder.call(function, [x[0], *pair]) for pair in zip(y, z, strict=True)]
-        if len(pack) == 1:
-            return pack
-        terms = [(builder.fneg(x[1]), y[1], pack[0]), (x[1], y[0], pack[1])]
+        vector = [builder.call(function, [x[0], *pair]) for pair in zip(y, z, strict=True)]
+        if len(vector) == 1:
+            return vector
+        terms = [(builder.fneg(x[1]), y[1], vector[0]), (x[1], y[0], vector[1])]
         return [builder.call(function, term) for term in terms]
 
     return a(a, a, a), _code(emit)
 
 
 @intrinsic
-def subtract(_: Any, a: Any, b: Any) -> Any:
+def subtract(_: Context, a: Simd, b: Simd) -> _Intrinsic:
     """`a - b`, lane by lane."""
 
-    def emit(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
+    def emit(builder: ir.IRBuilder, x: list[ir.Value], y: list[ir.Value]) -> list[ir.Value]:
         return [builder.fsub(*pair) for pair in zip(x, y, strict=True)]
 
     return a(a, a), _code(emit)
 
 
 @intrinsic
-def magnitude(_: Any, pack: Any) -> Any:
+def magnitude(_: Context, vector: Simd) -> _Intrinsic:
     """The absolute value of the real part plus that of the imaginary part, lane by lane."""
 
-    def emit(builder: Any, parts: list[Any]) -> list[Any]:
+    def emit(builder: ir.IRBuilder, parts: list[ir.Value]) -> list[ir.Value]:
         prototype = ir.FunctionType(_VECTOR, [_VECTOR])
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.fabs.v4f64")
         sizes = [builder.call(function, [part]) for part in parts]
         return sizes if len(sizes) == 1 else [builder.fadd(*sizes), _ZERO]
 
-    return pack(pack), _code(emit)
+    return vector(vector), _code(emit)
 
 
 @intrinsic
-def between(_: Any, pack: Any, first: Any, end: Any) -> Any:
-    """The pack with zeros in all lanes but those from `first` up to `end`."""
+def between(_: Context, vector: Simd, first: types.Integer, end: types.Integer) -> _Intrinsic:
+    """The vector with zeros in all lanes but those from `first` up to `end`."""
 
-    def emit(builder: Any, parts: list[Any], *bounds: Any) -> list[Any]:
+    def emit(builder: ir.IRBuilder, parts: list[ir.Value], *bounds: ir.Value) -> list[ir.Value]:
         low, high = (_lanes_and(builder, list(range(LANES)), bound) for bound in bounds)
         keep = builder.and_(builder.icmp_signed(">=", *low), builder.icmp_signed("<", *high))
         return [builder.select(keep, part, _ZERO) for part in parts]
 
-    return pack(pack, types.intp, types.intp), _code(emit)
+    return vector(vector, types.intp, types.intp), _code(emit)
 
 
 @intrinsic
-def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The pack of the sums of the lanes of four packs."""
+def totals(_: Context, a: Simd, b: Simd, c: Simd, d: Simd) -> _Intrinsic:
+    """The vector of the sums of the lanes of four vectors."""
 
-    def emit(builder: Any, *packs: list[Any]) -> list[Any]:
-        def fold(x: Any, y: Any, *picks: list[int]) -> Any:
+    def emit(builder: ir.IRBuilder, *vectors: list[ir.Value]) -> list[ir.Value]:
+        def fold(x: ir.Value, y: ir.Value, *picks: list[int]) -> ir.Value:
             return builder.fadd(*(_shuffle(builder, x, y, pick) for pick in picks))
 
         lanes, halves = ([0, 4, 2, 6], [1, 5, 3, 7]), ([0, 1, 4, 5], [2, 3, 6, 7])
         return [
             fold(fold(w, x, *lanes), fold(y, z, *lanes), *halves)
-            for w, x, y, z in zip(*packs, strict=True)
+            for w, x, y, z in zip(*vectors, strict=True)
         ]
 
     return a(a, a, a, a), _code(emit)
 
 
 @intrinsic
-def lane_sum(_: Any, pack: Any) -> Any:
+def lane_sum(_: Context, vector: Simd) -> _Intrinsic:
     """The sum of the lanes."""
 
-    def emit(builder: Any, parts: list[Any]) -> Any:
+    def emit(builder: ir.IRBuilder, parts: list[ir.Value]) -> ir.Value:
         sums = []
         for part in parts:
             half = builder.fadd(*(_shuffle(builder, part, part, pick) for pick in ([0, 1], [2, 3])))
             sums.append(builder.fadd(*(builder.extract_element(half, _INT(i)) for i in (0, 1))))
         return sums[0] if len(sums) == 1 else cgutils.make_anonymous_struct(builder, sums)
 
-    return (types.complex128 if pack.parts == 2 else types.float64)(pack), _code(emit)
+    return (types.complex128 if vector.parts == 2 else types.float64)(vector), _code(emit)
 
 
 @inlined
-def clear(values: NDArray[Any], start: int, end: int) -> None:
-    """Zero `values[start:end]`, up to a whole pack."""
+def clear(values: NDArray[np.inexact], start: int, end: int) -> None:
+    """Zero `values[start:end]`, up to a whole vector."""
     while start < end:
         store(values, start, splat(values, 0))
         start = advanced(start, LANES)

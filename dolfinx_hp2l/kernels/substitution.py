@@ -45,7 +45,7 @@ _BLOCKS_AHEAD = 4
 
 
 class DiagonalInverses(NamedTuple):
-    """The inverses of the diagonal blocks in a range, by columns that are padded to whole packs.
+    """The inverses of the diagonal blocks in a range, by columns padded to whole SIMD vectors.
 
     Attributes:
         first: The first block.

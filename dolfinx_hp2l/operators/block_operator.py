@@ -17,8 +17,8 @@ from dolfinx_hp2l.operators.couplings import (
     SharedPairs,
     ghost_cell_pairs,
     interface_pairs,
-    kept_pairs,
     matrix_couplings,
+    skeleton_pairs,
 )
 from dolfinx_hp2l.operators.facts import MatrixFacts, judge, probe_vector
 from dolfinx_hp2l.operators.layout import Layout
@@ -47,7 +47,7 @@ def element_source(matrix: PETSc.Mat) -> ElementSource | None:
 class BlockOperator:
     """A PETSc matrix as a block matrix on each rank. All methods are collective.
 
-    The *reduced* matrix is the part on the kept blocks: the Schur complement if cell blocks are
+    The *reduced* matrix is the part on the skeleton blocks: the Schur complement if cell blocks are
     eliminated, else the whole matrix. Local vectors come from `A.vector()`.
 
     Attributes:
@@ -101,7 +101,7 @@ class BlockOperator:
 
     def _clear(self, owned_too: bool) -> None:
         layout, A = self.layout, self.A
-        first_ghost = layout.first_kept + len(layout.owned_kept)
+        first_ghost = layout.first_skeleton + len(layout.owned_skeleton)
         A.diagonal[:] = A.upper[0 if owned_too else A.panel_starts[first_ghost] :] = 0
         if not A.symmetric:
             A.lower[:] = 0
@@ -151,7 +151,9 @@ class BlockOperator:
             return
         assert not self.has_copies, "Only another load can take the copies back."
         if copies not in self._pairs:
-            self._pairs[copies] = (kept_pairs if copies else interface_pairs)(self.layout, self.A)
+            self._pairs[copies] = (skeleton_pairs if copies else interface_pairs)(
+                self.layout, self.A
+            )
         if copies:
             self._pairs[copies].sum(self.A)
         else:
@@ -175,7 +177,7 @@ class BlockOperator:
         return False
 
     def condense(self, b: Values, transposed: bool) -> Values:
-        """The local vector whose owned kept rows are the reduced load for a PETSc vector's `b`."""
+        """The local vector whose owned skeleton rows are the reduced load for PETSc's `b`."""
         load = self.A.vector()
         scatter(b, self.layout.places, load)
         if self._eliminating:
@@ -198,9 +200,9 @@ class BlockOperator:
         gather(local, self.layout.places, x)
 
     def multiply_reduced(self, x: Values, transposed: bool) -> Values:
-        """The reduced matrix times `x`, on the owned kept rows."""
+        """The reduced matrix times `x`, on the owned skeleton rows."""
         layout, A, product = self.layout, self.A.transposed(transposed), self.A.vector()
-        subtract_product(A, layout.owned_kept, self._spread(x), product, True, True)
+        subtract_product(A, layout.owned_skeleton, self._spread(x), product, True, True)
         if not self.has_copies:
             layout.halo.add_to_owners(product)
         return np.negative(product[layout.owned_rows], out=product[layout.owned_rows])
@@ -211,10 +213,10 @@ class BlockOperator:
         scatter(-x, layout.places, self._x)
         layout.halo.update_ghosts(self._x)
         condensation.subtract_eliminated(A, layout.num_eliminated, self._x, product, self._scratch)
-        # With copies, what the kept blocks add to ghosts is added by their owners too.
+        # With copies, what the skeleton blocks add to ghosts is added by their owners too.
         if self.has_copies:
             layout.halo.add_to_owners(product)
-        subtract_product(A, layout.owned_kept, self._x, product, True, True)
+        subtract_product(A, layout.owned_skeleton, self._x, product, True, True)
         if not self.has_copies:
             layout.halo.add_to_owners(product)
         gather(product, layout.places, y)

@@ -36,9 +36,9 @@ def whole_rows(matrix: PETSc.Mat) -> Sparse:
     comm = matrix.comm.tompi4py()
     if matrix.getType() == "seqaij":
         with sparse_parts(matrix) as ((starts, columns, values, *_),):
-            return Sparse(*(a.astype(np.int32, copy=False) for a in (starts, columns)), values)
-    starts, columns, values = matrix.getValuesCSR()
-    starts = starts_from(gathered(comm, np.diff(starts)))
+            return Sparse(np.asarray(starts, np.int32), np.asarray(columns, np.int32), values)
+    own_starts, columns, values = matrix.getValuesCSR()
+    whole_starts = starts_from(gathered(comm, np.diff(own_starts)))
     return Sparse(
-        starts, gathered(comm, columns.astype(np.int32, copy=False)), gathered(comm, values)
+        whole_starts, gathered(comm, columns.astype(np.int32, copy=False)), gathered(comm, values)
     )

@@ -111,14 +111,14 @@ def _pairs_of(layout: Layout, blocks: Array) -> Array:
 
 def ghost_cell_pairs(layout: Layout, A: BlockMatrix) -> SharedPairs:
     """The couplings of owned blocks with cells that other ranks eliminate. Collective."""
-    ghost_cells = np.arange(layout.num_eliminated, layout.first_kept)
+    ghost_cells = np.arange(layout.num_eliminated, layout.first_skeleton)
     pairs = _pairs_of(layout, ghost_cells)
     return SharedPairs(layout, A, pairs[layout.owners[pairs[:, 1]] == layout.comm.rank])
 
 
-def kept_pairs(layout: Layout, A: BlockMatrix) -> SharedPairs:
-    """The couplings among kept blocks that more than one rank holds. Collective."""
-    shared = layout.kept[layout.shared[layout.kept]]
+def skeleton_pairs(layout: Layout, A: BlockMatrix) -> SharedPairs:
+    """The couplings among skeleton blocks that more than one rank holds. Collective."""
+    shared = layout.skeleton[layout.shared[layout.skeleton]]
     pairs = np.concatenate([np.column_stack([shared, shared]), _pairs_of(layout, shared)])
     keys = layout.keys.take(pairs)
     pairs = np.where((keys[:, 0] > keys[:, 1])[:, None], pairs[:, ::-1], pairs)

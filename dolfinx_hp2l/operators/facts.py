@@ -48,7 +48,8 @@ class MatrixFacts(NamedTuple):
 
     def on_rows(self, rows: Indices) -> "MatrixFacts":
         """The same, with only these rows in the arrays."""
-        return MatrixFacts(*self[:4], *(array.take(rows) for array in self[4:]))
+        arrays = {name: getattr(self, name).take(rows) for name in self._fields[4:]}
+        return self._replace(**arrays)
 
 
 def relative_change(comm: MPI.Comm, old: MatrixFacts, new: MatrixFacts) -> float:

@@ -23,16 +23,16 @@ class Layout:
     """A rank's blocks: its own, and ghosts for all others of the cells that touch them.
 
     So a rank has whole rows of the matrix for all blocks around the vertices that it owns. If
-    cell blocks are to be eliminated they come first; the others are *kept*. In either group the
-    owned blocks come before the ghosts. Local *rows* are numbered block after block.
+    cell blocks are to be eliminated they come first; the others are the *skeleton*. In either
+    group the owned blocks come before the ghosts. Local *rows* are numbered block after block.
 
     Attributes:
         comm: The communicator.
         space: The decomposition.
         num_eliminated: The number of owned blocks to eliminate.
-        first_kept: The first kept block.
-        kept: The kept blocks.
-        owned_kept: The owned ones of them.
+        first_skeleton: The first skeleton block.
+        skeleton: The skeleton blocks.
+        owned_skeleton: The owned ones of them.
         owned_rows: Their rows.
         keys: The key of each block.
         owners: The rank that owns each block.
@@ -88,9 +88,9 @@ class Layout:
             order[num_owned:] = num_owned + np.argsort(-levels[num_owned:], kind="stable")
         order = _partitioned(order, leading)
         self.num_eliminated = int(np.count_nonzero(leading[:num_owned]))
-        self.first_kept = int(np.count_nonzero(leading))
-        self.kept = np.arange(self.first_kept, len(order), dtype=np.int32)
-        self.owned_kept = self.kept[: num_owned - self.num_eliminated]
+        self.first_skeleton = int(np.count_nonzero(leading))
+        self.skeleton = np.arange(self.first_skeleton, len(order), dtype=np.int32)
+        self.owned_skeleton = self.skeleton[: num_owned - self.num_eliminated]
         position = np.empty(len(order), dtype=np.int32)
         position[order] = np.arange(len(order), dtype=np.int32)
 
@@ -143,8 +143,8 @@ class Layout:
         nodes = np.array([len(entity.nodes) for entity in space.entities], dtype=np.int32)
         sizes = (nodes * space.components)[self.kinds]
         self.offsets = starts_from(sizes)
-        start = self.first_kept
-        self.owned_rows = slice(*self.offsets[[start, start + len(self.owned_kept)]])
+        start = self.first_skeleton
+        self.owned_rows = slice(*self.offsets[[start, start + len(self.owned_skeleton)]])
         self.block_of = np.empty(self.offsets[-1], dtype=np.int32)
         self.matrix_rows = np.full(self.offsets[-1], -1, dtype=np.int32)
         rows = space.block_rows()

@@ -23,7 +23,7 @@ class SparseSource:
     def _plan(self, A: BlockMatrix, part: SparsePart) -> tuple[Indices, RowPlan]:
         layout, others = self._layout, part.global_columns
         places = layout.places if others is None else layout.ghost_places(others)
-        blocks = np.append(np.arange(layout.num_eliminated, dtype=np.int32), layout.owned_kept)
+        blocks = np.append(np.arange(layout.num_eliminated, dtype=np.int32), layout.owned_skeleton)
         pattern = Pattern(part.starts, part.columns, layout.matrix_rows, places)
         # Of a symmetric matrix two ranks have each entry between them, and only one may add it.
         once = others is not None and A.symmetric

@@ -1,7 +1,5 @@
 """Weighted quantiles of values that are spread over the ranks."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
@@ -29,7 +27,9 @@ def cuts(
     missing = None
     for shift in np.arange(0, 64, 8, dtype=np.uint64)[::-1]:
         digits = ((bits >> shift) & np.uint64(255)).astype(np.intp)
-        sums: Any = np.bincount(256 * groups + digits, weights, 256 * len(rows)).astype(np.float64)
+        sums: NDArray[np.float64] = np.bincount(
+            256 * groups + digits, weights, 256 * len(rows)
+        ).astype(np.float64)
         comm.Allreduce(MPI.IN_PLACE, sums)
         sums = sums.reshape(-1, 256)
         below = sums.cumsum(axis=1)

@@ -95,7 +95,8 @@ class Blocks(NamedTuple):
 
 def vertex_blocks(matrix: PETSc.Mat) -> Blocks:
     """The blocks of a matrix that has all its rows on vertices."""
-    firsts = np.arange(*matrix.getOwnershipRange(), matrix.getBlockSize(), dtype=np.int32)
+    first, end = matrix.getOwnershipRange()
+    firsts = np.arange(first, end, matrix.getBlockSize(), dtype=np.int32)
     return Blocks(np.ones_like(firsts), firsts, np.full_like(firsts, matrix.getBlockSize()))
 
 

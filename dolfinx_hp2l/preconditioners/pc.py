@@ -91,7 +91,7 @@ class TwoLevelPC:
         # Options outlive their stay in PETSc's database.
         self._options: dict[str, str] = {}
         self._settings = Settings()
-        self._comm = MPI.COMM_NULL
+        self._comm = MPI.COMM_SELF
         self._driver: Driver | None = None
         self._set_up_for: tuple[int, int] | None = None
         self._load, self._transposed = PETSc.Vec(), False

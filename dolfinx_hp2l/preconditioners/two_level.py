@@ -62,8 +62,8 @@ class TwoLevel:
         if A.offsets is not storage or A.symmetric != was_symmetric:
             self._drop_smoother()
             self._drop_transfer()
-        first = layout.first_kept
-        entries = A.panel_starts[first + len(layout.owned_kept)] - A.panel_starts[first]
+        first = layout.first_skeleton
+        entries = A.panel_starts[first + len(layout.owned_skeleton)] - A.panel_starts[first]
         facts = operator.facts.on_rows(layout.places)
         return Loaded(facts, int(entries), operator.condensed, operator.positive)
 

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Protocol, TypeVar, runtime_checkable
+from typing import Protocol, TypeAlias, TypeVar, runtime_checkable
 
 from dolfinx.fem import FunctionSpace
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
@@ -29,7 +29,7 @@ from dolfinx_hp2l.spaces.hp_space import HpSpace
 
 __all__ = ["attach", "guarded_solve", "own_solve", "without_stale_tolerances"]
 
-Problem = LinearProblem | NonlinearProblem
+Problem: TypeAlias = LinearProblem | NonlinearProblem
 Result = TypeVar("Result")
 
 

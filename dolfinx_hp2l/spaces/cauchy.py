@@ -1,7 +1,7 @@
 """The constant of the strengthened Cauchy inequality on each cell, from element matrices."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import basix
 import numpy as np
@@ -25,13 +25,13 @@ _TENSOR_CELLS = ("quadrilateral", "hexahedron")
 _BATCH_ENTRIES = 2**22
 
 
-def _lagrange(cell: basix.CellType, degree: int) -> Any:
+def _lagrange(cell: basix.CellType, degree: int) -> basix.finite_element.FiniteElement:
     return basix.create_element(
         basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped
     )
 
 
-def _gradients(element: Any, points: _Array) -> _Array:
+def _gradients(element: basix.finite_element.FiniteElement, points: _Array) -> _Array:
     """Indexed by point, axis and function."""
     return element.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)
 
@@ -49,7 +49,7 @@ def _degree_split(
 
 
 def _mesh_split(cell: basix.CellType, extra: int) -> tuple[_Array, _Array, _Array, _Array]:
-    """The same for linear functions on a cell and the hats at its new vertices."""
+    """The same for linear functions on a cell and the functions of its new vertices."""
     corners, linear = basix.geometry(cell), _lagrange(cell, 1)
     if cell.name in _TENSOR_CELLS:
         children = (corners[:, None] + corners) / 2
@@ -61,14 +61,16 @@ def _mesh_split(cell: basix.CellType, extra: int) -> tuple[_Array, _Array, _Arra
     local_points, local_weights = basix.make_quadrature(cell, 2 + extra)
     shapes, slopes = linear.tabulate(0, local_points)[0, :, :, 0], _gradients(linear, local_points)
     jacobians = np.einsum("qan,cnb->cqab", slopes, children)
-    hats = np.eye(len(nodes))[numbers.reshape(len(children), -1)][..., is_new]
-    gradients = np.linalg.solve(jacobians, slopes[None]) @ hats[:, None]
+    new_functions = np.eye(len(nodes))[numbers.reshape(len(children), -1)][..., is_new]
+    gradients = np.linalg.solve(jacobians, slopes[None]) @ new_functions[:, None]
     points = (shapes @ children).reshape(-1, corners.shape[1])
     weights = (local_weights * abs(np.linalg.det(jacobians))).ravel()
     return points, weights, _gradients(linear, points), np.concatenate(gradients)
 
 
-def _coefficient_at(mesh: Mesh, coefficient: Any, points: _Array) -> Callable[[Any], _Array]:
+def _coefficient_at(
+    mesh: Mesh, coefficient: object, points: _Array
+) -> Callable[[NDArray[np.int32]], _Array]:
     """A function from cells to the coefficient, a matrix, at their points. Collective."""
     gdim = geometric_dimension(mesh)
     if isinstance(coefficient, ufl.core.expr.Expr):
@@ -122,7 +124,7 @@ def cauchy_constants(
     space V and w in its hierarchical complement W, where a(v, w) is the integral of
     K grad v . grad w and |v| its seminorm. Cells with gamma near 1 slow the hierarchical solvers
     and weaken the hierarchical error estimates. The default is the split into linears and
-    quadratic bumps, where an equilateral triangle has the least gamma, the root of 1/2.
+    quadratic edge functions, where an equilateral triangle has the least gamma, 1 / sqrt(2).
 
     Args:
         mesh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra, which may

@@ -117,7 +117,7 @@ def _z_curve(mesh: Mesh) -> NDArray[np.int64]:
     x, nodes = mesh.geometry.x, geometry_dofmap(mesh)
     bits = np.arange(_BITS)
     spread = ((np.arange(2**_BITS)[:, None] >> bits) & 1) @ (1 << 3 * bits)
-    centres = sum(x.take(nodes[:, corner], axis=0) for corner in range(4)).T.copy()
+    centres = sum((x.take(nodes[:, i], axis=0) for i in range(4)), np.zeros(3)).T.copy()
     centres -= centres.min(axis=1, initial=np.inf, keepdims=True)
     grid = (centres * ((2**_BITS - 1) / centres.max(initial=1e-300))).astype(np.intp)
     return spread.take(grid[0]) + 2 * spread.take(grid[1]) + 4 * spread.take(grid[2])

@@ -1,13 +1,13 @@
 """Checks the space that a user hands to a preconditioner, and decomposes it."""
 
 from dataclasses import replace
-from typing import Any
 
 import basix
 import numpy as np
 from dolfinx.fem import FunctionSpace
 
 from dolfinx_hp2l.spaces.decomposition import Decomposition, DegreePart, decompose
+from dolfinx_hp2l.spaces.hp_space import HpSpace
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -32,9 +32,9 @@ def _check_element(V: FunctionSpace) -> None:
         )
 
 
-def decomposition_of(space: Any) -> Decomposition:
+def decomposition_of(space: FunctionSpace | HpSpace) -> Decomposition:
     """The blocks of a Lagrange space, of a field of a mixed space, or of an HpSpace. Collective."""
-    if hasattr(space, "decomposition"):
+    if isinstance(space, HpSpace):
         return space.decomposition
     if not isinstance(space, FunctionSpace):
         raise TypeError(

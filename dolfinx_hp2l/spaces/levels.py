@@ -1,4 +1,4 @@
-"""The hierarchical basis of a space: coarse hats, finer hats, then functions of higher degree.
+"""The hierarchical basis of a space: vertex functions, coarse to fine, then those of higher degree.
 
 Every node has a level. The function of a node vanishes at the other nodes of its own level and of
 all lower ones, so the basis is fixed by how each level interpolates from the levels below.
@@ -96,7 +96,7 @@ def _mesh_levels(comm: MPI.Intracomm, space: Decomposition, ancestry: Ancestry |
 def coarse_levels(
     comm: MPI.Intracomm, space: Decomposition, ancestry: Ancestry | None, keys: NDArray[np.int64]
 ) -> Levels:
-    """The levels of a coarse space of hats, bumps and bubbles. Collective.
+    """The levels of a coarse space of vertex, edge and interior functions. Collective.
 
     It has one node for each of the owned blocks with these `keys`, among them all vertices.
     """
@@ -142,8 +142,8 @@ def hierarchical_levels(
         comm: The communicator.
         space: The space.
         ancestry: The result of `block_ancestry`; without it, all vertices are on level 0.
-        split: Whether the quadratic bumps get a level of their own, below the other functions
-            that vanish at the vertices. A bump takes the place of its entity's middle node.
+        split: Whether the quadratic functions get a level of their own, below the others
+            that vanish at the vertices. Each takes the place of its entity's middle node.
     """
     dims, basis = space.dims, _mesh_levels(comm, space, ancestry)
     if not on_any_rank(comm, dims.any()):
@@ -183,11 +183,11 @@ def hierarchical_levels(
     for _ in range(top_dim):
         term = step @ term
         inverse = inverse + term
-    is_bump = is_kept.copy()
-    is_bump[peaks[dims == 0]] = False
+    is_quadratic = is_kept.copy()
+    is_quadratic[peaks[dims == 0]] = False
     rows = csr_array(
         diags_array(1.0 * ~is_kept) @ functions @ inverse
-        + diags_array(1.0 * is_bump) @ functions @ diags_array(1.0 * is_vertex)
+        + diags_array(1.0 * is_quadratic) @ functions @ diags_array(1.0 * is_vertex)
     )
     nodes = fetch(comm, peaks + first_node, seen)[rows.indices]
     rows = csr_array((rows.data, nodes, rows.indptr), shape=interpolation.shape)

@@ -8,7 +8,6 @@ efficient on them. Pivots are chosen within a front only, so a result with a sma
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
 from dolfinx_hp2l.errors import on_any_rank, raised_on_all_ranks
@@ -37,7 +36,7 @@ class Multifrontal:
     """
 
     def __init__(
-        self, comm: MPI.Comm, tdim: int, definite: bool, dtype: DTypeLike = PETSc.ScalarType
+        self, comm: MPI.Comm, tdim: int, definite: bool, dtype: type[np.inexact] = PETSc.ScalarType
     ) -> None:
         """It takes Cholesky's factorisation of a real `definite` matrix, else LU."""
         definite = definite and np.isrealobj(np.zeros(0, dtype))

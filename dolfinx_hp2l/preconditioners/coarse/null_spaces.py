@@ -17,7 +17,7 @@ from dolfinx_hp2l.spaces.decomposition import Decomposition
 
 
 def _vertex_rows(layout: Layout) -> Array:
-    vertices = layout.owned_kept[layout.dims[layout.owned_kept] == 0]
+    vertices = layout.owned_skeleton[layout.dims[layout.owned_skeleton] == 0]
     return spans(layout.offsets[vertices], np.full(len(vertices), layout.space.num_components))
 
 
@@ -28,7 +28,7 @@ def _values_at(null_space: PETSc.NullSpace, rows: Array) -> Array:
 
 
 def range_projector(layout: Layout, null_space: PETSc.NullSpace) -> Callable[[Array], Array]:
-    """Projects owned kept rows, in place, on the range of a Hermitian reduced matrix. Collective.
+    """Projects owned skeleton rows, in place, on the range of their Hermitian matrix. Collective.
 
     Rounding puts residuals outside it, which CG amplifies ten-thousandfold before it recovers.
     """

@@ -37,10 +37,10 @@ class Skeleton:
     def level(self, near_null_space: PETSc.NullSpace) -> Level:
         """The skeleton's matrix for the operator's present values."""
         layout, A = self._operator.layout, self._operator.A
-        blocks, magnitudes = layout.owned_kept, self._operator.facts.magnitudes
+        blocks, magnitudes = layout.owned_skeleton, self._operator.facts.magnitudes
         self._matrix.destroy()
         with raised_on_all_ranks(layout.comm):
-            first = layout.first_kept
+            first = layout.first_skeleton
             rows = block_rows(A, first, first + len(blocks), self._numbers)
         pins = np.concatenate(layout.comm.allgather(self._numbers[self._pinned]))
         if len(pins):

@@ -32,7 +32,7 @@ def _reference_tables(layout: Layout) -> tuple[NDArray[np.float64], Indices]:
         if count := len(entity.nodes):
             values[kind, :count, : len(entity.closure)] = entity.values
             fields[kind, :count, 0] = 0 if entity.fields is None else entity.fields
-    components = fields * size + np.arange(size, dtype=np.int32)
+    components = (fields * size + np.arange(size)).astype(np.int32)
     return np.repeat(values, size, axis=1), components.reshape(len(entities), -1)
 
 
@@ -54,14 +54,15 @@ class CoarseSpace:
         self._operator, layout = operator, operator.layout
         self.kind, self._isolated, self._pinned = kind, operator.facts.isolated, pinned
         components, comm = layout.space.num_components, layout.comm
-        homes = layout.kept[layout.dims[layout.kept] <= kind.top_dim]
+        homes = layout.skeleton[layout.dims[layout.skeleton] <= kind.top_dim]
         self.blocks = homes[layout.owners[homes] == comm.rank]
         sizes = np.full(len(layout.keys), components, dtype=np.int32)
         self._num_owned, size = len(self.blocks) * components, len(homes) * components
         self._firsts = np.full(len(layout.keys), -1, dtype=np.int32)
         self._firsts[homes] = np.arange(0, size, components)
         self._halo = layout.halo_of(homes[len(self.blocks) :], self._firsts, sizes, size)
-        self._indices = np.arange(size, dtype=PETSc.IntType) + (comm.exscan(self._num_owned) or 0)
+        self._indices = np.arange(size, dtype=PETSc.IntType)
+        self._indices += sum(comm.allgather(self._num_owned)[: comm.rank])
         self._halo.update_ghosts(self._indices)
 
         values, row_components = _reference_tables(layout)
@@ -88,12 +89,12 @@ class CoarseSpace:
     ) -> Sparse:
         layout = self._operator.layout
         counts = np.zeros(len(layout.keys), dtype=np.int32)
-        _count_functions(layout.kept, layout.closures, self._firsts, counts)
+        _count_functions(layout.skeleton, layout.closures, self._firsts, counts)
         most = int(counts.astype(np.int64) @ np.diff(layout.offsets))
         check_index_range(most)
         starts = np.zeros(len(layout.block_of) + 1, dtype=np.int32)
         P = Sparse(starts, np.empty(most, dtype=np.int32), np.empty(most))
-        blocks = (layout.kept, layout.offsets, layout.closures, layout.kinds)
+        blocks = (layout.skeleton, layout.offsets, layout.closures, layout.kinds)
         _fill_prolongation(*blocks, components, values, self._firsts, used, self._isolated, P)
         return P
 
@@ -205,7 +206,7 @@ class CoarseSpace:
         _prolong(self.P, first, end, A.diagonal, local, x, t, self._at_ghosts)
         add_transposed_product(self._halves[0 if transposed else -1].W, -1.0, local, t)
         if end < len(x):
-            ghosts = layout.kept[len(layout.owned_kept) :]
+            ghosts = layout.skeleton[len(layout.owned_skeleton) :]
             subtract_product(A, ghosts, self._at_ghosts, t, False, True)
 
     def restrict_outer(self, x: Values, transposed: bool) -> Values:

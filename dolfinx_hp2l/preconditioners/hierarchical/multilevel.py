@@ -11,7 +11,6 @@ which Bank's survey analyses, and solves on the lowest level once instead of twi
 from collections.abc import Callable
 from contextlib import ExitStack
 from copy import copy
-from typing import Any
 
 from mpi4py import MPI
 
@@ -152,7 +151,7 @@ class Multilevel:
         self.nbytes, entries = 3 * self._r.nbytes + self._dofs.nbytes, 0
         with ExitStack() as owned:
 
-            def own(made: Any) -> Any:
+            def own(made: PETSc.Object) -> PETSc.Object:
                 owned.callback(made.destroy)
                 return made
 

@@ -36,10 +36,10 @@ class BlockSweeps:
     def __init__(self, operator: BlockOperator, kind: SmootherKind) -> None:
         self.kind, self._operator, layout, A = kind, operator, operator.layout, operator.A
         self._transposed: substitution.DiagonalInverses | None = None
-        first = layout.first_kept
-        end = first + len(layout.owned_kept)
+        first = layout.first_skeleton
+        end = first + len(layout.owned_skeleton)
         self._inverses = substitution.allocate_diagonal(A, first, end)
-        ghosts, sizes = layout.kept[end - first :], np.diff(A.offsets)
+        ghosts, sizes = layout.skeleton[end - first :], np.diff(A.offsets)
         last = layout.comm.allreduce(layout.levels.max(initial=0), MPI.MAX)
         ends = first + np.searchsorted(layout.levels[first:end], np.arange(last + 2))
         self._phases: list[_Phase] = []

@@ -45,7 +45,7 @@ def make_patches(layout: Layout, kind: SmootherKind) -> Lists:
     """
     centre = _CENTRES[kind]
     members = np.full(layout.closures.shape, -1, dtype=np.int32)
-    _find_centres(layout.kept, layout.closures, layout.dims, centre, members)
+    _find_centres(layout.skeleton, layout.closures, layout.dims, centre, members)
     starts = np.arange(0, members.size + 1, members.shape[1], dtype=np.int32)
     around = transpose(Lists(starts, members.ravel()), layout.owners == layout.comm.rank)
     centres = np.flatnonzero(np.diff(around.starts))
