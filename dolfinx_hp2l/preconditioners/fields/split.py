@@ -86,6 +86,16 @@ def _groups(survey: Survey) -> list[Group]:
     return groups
 
 
+def is_triangular(survey: Survey) -> bool:
+    """Whether the fields are Lagrange, and can be solved exactly one after another."""
+    fields = survey.fields
+    plain = all(f in survey.primal and f.is_lagrange and f.ties is None for f in fields)
+    if not plain or len(fields) == 1:
+        return False
+    depends = np.array([[survey.feels(f, g) for g in fields] for f in fields])
+    return bool(connected_components(depends, connection="strong")[0] == len(fields))
+
+
 class Fieldsplit:
     """The preconditioner. All methods are collective."""
 
@@ -278,3 +288,12 @@ class Fieldsplit:
         self._owner.destroy()
         self._cycles.clear()
         self._matrices.clear()
+
+
+class FactorsOfFields(Fieldsplit):
+    """The direct solver for a triangular system, which is cheaper than one for the whole."""
+
+    name = "multifrontal factorisation of each field"
+
+    def __init__(self, choices: Choices) -> None:
+        super().__init__(choices._replace(method="direct", options={}, hierarchy=None))

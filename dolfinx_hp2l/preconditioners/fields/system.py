@@ -21,7 +21,12 @@ from dolfinx_hp2l.preconditioners.fields.factorisation import (
     level_of,
 )
 from dolfinx_hp2l.preconditioners.fields.field import Field
-from dolfinx_hp2l.preconditioners.fields.split import Fieldsplit, obstacle
+from dolfinx_hp2l.preconditioners.fields.split import (
+    FactorsOfFields,
+    Fieldsplit,
+    is_triangular,
+    obstacle,
+)
 from dolfinx_hp2l.preconditioners.fields.survey import Survey
 from dolfinx_hp2l.preconditioners.parts import Part, Setback
 
@@ -49,6 +54,8 @@ def plan(survey: Survey, choices: Choices, has_own_matrix: bool) -> list[type[In
     direct: list[type[Inverse]] = [GeneralFactors]
     if guide_of(survey) is not None and survey.comm.size <= _FEW_RANKS:
         direct.insert(0, OwnFactors)
+        if not (choices.symmetric or has_own_matrix) and is_triangular(survey):
+            direct.insert(0, FactorsOfFields)
     method = choices.method or choices.options.get("pc_hp2l_method", "auto")
     if method == "direct" or obstacle(survey):
         return direct
