@@ -73,6 +73,22 @@ def set_context(pc: PETSc.PC, context: object) -> None:
     pc.setPythonContext(context)
 
 
+def warn_if_replaced(pc: PETSc.PC) -> None:
+    """For the `destroy` of a context: warn if an option is taking its place."""
+    # PETSc holds no reference to a PC that it frees, and petsc4py one or two for this call.
+    if pc.getRefCount() <= 2 or pc.getAttr(_REPLACING):
+        return
+    prefix = pc.getOptionsPrefix() or ""
+    other = PETSc.Options(prefix).getAll().get("pc_type")
+    if other not in (None, PETSc.PC.Type.PYTHON):
+        warnings.warn(
+            f"The two-level preconditioner is being replaced, and the option {prefix}pc_type "
+            f"is {other}. To keep it, call attach after setFromOptions, or drop that option.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 def context_of(pc: PETSc.PC) -> "TwoLevelPC | None":
     """The context of a PC, if it is the two-level method."""
     context = pc.getPythonContext() if pc.getType() == PETSc.PC.Type.PYTHON else None
@@ -274,15 +290,4 @@ class TwoLevelPC:
     def destroy(self, pc: PETSc.PC) -> None:
         """Free all that was made from the matrix. Warn if an option is taking its place."""
         self._release()
-        # PETSc holds no reference to a PC that it frees, and petsc4py one or two for this call.
-        if pc.getRefCount() <= 2 or pc.getAttr(_REPLACING):
-            return
-        prefix = pc.getOptionsPrefix() or ""
-        other = PETSc.Options(prefix).getAll().get("pc_type")
-        if other not in (None, PETSc.PC.Type.PYTHON):
-            warnings.warn(
-                f"The two-level preconditioner is being replaced, and the option {prefix}pc_type "
-                f"is {other}. To keep it, call attach after setFromOptions, or drop that option.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        warn_if_replaced(pc)

@@ -12,6 +12,7 @@ from dolfinx_hp2l.preconditioners.fields.field import Field
 from dolfinx_hp2l.preconditioners.fields.system import FieldSystem
 from dolfinx_hp2l.preconditioners.options import MethodName, options_under, parse_settings
 from dolfinx_hp2l.preconditioners.parts import logged
+from dolfinx_hp2l.preconditioners.pc import warn_if_replaced
 
 _OPTIONS = ("pc_hp2l_", "pc_fieldsplit_", "fieldsplit_")
 _SOLVING = "hp2l_solving"
@@ -120,5 +121,6 @@ class FieldsPC:
         self._release()
 
     def destroy(self, pc: PETSc.PC) -> None:
-        """Free all that was made from the matrix."""
+        """Free all that was made from the matrix. Warn if an option is taking its place."""
         self._release()
+        warn_if_replaced(pc)
