@@ -22,8 +22,13 @@ nav:
       - Fast assembly: assembly.md
       - Several fields: several-fields.md
       - Hierarchical bases: hierarchical-basis.md
+  - Adapt:
       - Variable degree: variable-degree.md
       - Adaptivity: adaptivity.md
+      - Nonlinear problems and eigenvalues: nonlinear-and-eigenvalues.md
+      - Goals: goals.md
+      - Data and restarts: data-and-restarts.md
+      - The steps of the loop: adaptive-steps.md
   - Demos:
       - Gallery: gallery.md
   - Look up:

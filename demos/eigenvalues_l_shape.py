@@ -58,7 +58,7 @@ if comm.rank == 0:
 # The mesh is graded toward the corner for the first mode; the others only ask for high degrees.
 
 # %%
-figure, axes = plt.subplots(1, 4, figsize=(14, 3.5), layout="constrained")
+figure, axes = plt.subplots(1, 4, figsize=(14, 3.9), layout="constrained")
 hp2l.plot_degrees(result.space, axes[0])
 x = np.vstack(comm.allgather(result.u.function_space.tabulate_dof_coordinates()))
 for ax, value, mode in zip(axes[1:], result.eigenvalues, result.eigenfunctions, strict=True):

@@ -107,6 +107,33 @@ def test_modes_of_a_free_elastic_body():
     assert np.abs(result.eigenvalues / (2 * np.pi**2) - 1).min() < 2.5e-5
 
 
+def test_fewer_modes_than_rigid_motions_in_3d():
+    def define(V, tags):
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        a = ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx
+        return a, ufl.inner(u, v) * ufl.dx, []
+
+    space = hp2l.HpSpace(box("tetrahedron", 2), 2, (3,))
+    assert hp2l.HpEigenproblem(space, define, count=3).solve()[0] == pytest.approx(
+        [0] * 3, abs=1e-9
+    )
+    values, _ = hp2l.HpEigenproblem(space, define, count=7, target=0).solve()
+    assert np.abs(values[:6]).max() < 1e-9 and values[6] > 1
+
+
+def test_singular_potential_of_the_plane_hydrogen_atom():
+    def define(V, tags):
+        a, m, bcs = membrane(V, tags)
+        r, dx = (
+            ufl.sqrt(ufl.SpatialCoordinate(V.mesh) ** 2),
+            ufl.dx(degree=2 * V.ufl_element().degree),
+        )
+        return a - 2 / r * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx, m, bcs
+
+    result = adapt(mesh.create_rectangle(COMM, [[-20, -20], [20, 20]], [4, 4]), define, 2e-2, 2)
+    assert result.eigenvalues == pytest.approx([-4, -4 / 9], rel=1e-2)
+
+
 def test_eigenvalue_of_a_disc_from_straight_triangles():
     domain, geometry = unit_disc()
     result = adapt(domain, membrane, 1e-3, geometry=geometry)

@@ -188,6 +188,11 @@ class Definition:
 
     def _pose(self, V: fem.FunctionSpace) -> Forms:
         a, L, bcs = self._call_define(V)
+        if isinstance(L, fem.Function) or (isinstance(L, ufl.Form) and len(L.arguments()) == 2):
+            raise TypeError(
+                "define must return (a, L, bcs) with a linear form L. For (F, u, bcs) use "
+                "HpNonlinearProblem, and for (a, m, bcs) HpEigenproblem, as problem= of adapt."
+            )
         a, L = checked_form("a", a, 2, V), checked_form("L", L, 1, V)
         return Forms(V, with_quadrature(a, V), with_quadrature(L, V), bcs)
 

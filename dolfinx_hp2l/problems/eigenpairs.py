@@ -53,21 +53,29 @@ class Pencil:
     """A x = lambda M x on the free dofs. All methods are collective.
 
     Args:
+        eps: From `create_eps`, with a solver for the shifted matrix.
         shifted: A - pole M, with identity rows at the other dofs.
         M: With zero rows there, so that their eigenvalues are infinite.
         free: Which owned dofs are free.
         pole: A number near the wanted eigenvalues.
         floor: A number below all eigenvalues.
-
-    Attributes:
-        iterations: Those of the linear solves so far.
     """
 
     def __init__(
-        self, shifted: PETSc.Mat, M: PETSc.Mat, free: NDArray[np.bool_], pole: float, floor: float
+        self,
+        eps: "SLEPc.EPS",
+        shifted: PETSc.Mat,
+        M: PETSc.Mat,
+        free: NDArray[np.bool_],
+        pole: float,
+        floor: float,
     ) -> None:
-        self._K, self._M, self._free, self._pole, self._floor = shifted, M, free, pole, floor
-        self._comm, self.iterations = M.comm.tompi4py(), 0
+        self._eps, self._K, self._M, self._free = eps, shifted, M, free
+        self._pole, self._floor, self._tolerance = pole, floor, eps.getTolerances()[0]
+        self._comm = comm = M.comm.tompi4py()
+        self._size, self._none = comm.allreduce(np.count_nonzero(free)), np.empty((0, len(free)))
+        self._random = np.random.default_rng(comm.rank)
+        eps.setOperators(shifted, M)
 
     def _products(self, matrix: PETSc.Mat, left: Vectors, right: Vectors) -> NDArray[Any]:
         x, y = matrix.createVecs()
@@ -87,6 +95,8 @@ class Pencil:
         return values + self._pole, combinations.T @ vectors
 
     def _dense(self, target: float, most: int) -> Vectors:
+        if not self._size:
+            return self._none
         free = np.flatnonzero(gathered(self._comm, self._free.astype(np.int8)))
         K, M = (
             sparse.csr_array(whole_rows(matrix)[::-1], matrix.getSize())[free][:, free].toarray()
@@ -101,14 +111,23 @@ class Pencil:
         return self._comm.bcast(vectors)[:, slice(*self._M.getOwnershipRange())]
 
     def _lanczos(
-        self, eps: "SLEPc.EPS", count: int, start: NDArray[Any], known: Vectors
+        self, count: int, start: NDArray[Any] | None, known: Vectors, tolerance: float
     ) -> tuple[NDArray[np.float64], Vectors]:
         """At least `count` pairs near the pole, among those orthogonal to the known vectors."""
+        eps, start = (
+            self._eps,
+            self._random.standard_normal(len(self._free)) if start is None else start,
+        )
         given = [self._M.createVecRight() for _ in range(1 + len(known))]
         try:
             for vector, values in zip(given, (start, *known), strict=True):
                 vector.array[:] = np.where(self._free, values, 0)
+            # A basis that has held a deflation space gives wrong vectors once it is enlarged.
+            basis = type(eps.getBV())().create(self._comm)
+            eps.setBV(basis)
+            basis.destroy()
             eps.setDimensions(count, PETSc.DETERMINE, PETSc.DETERMINE)
+            eps.setTolerances(tolerance)
             eps.setInitialSpace(given[:1])
             eps.setDeflationSpace(given[1:])
             solve_or_explain(eps.getST().getKSP(), given[0], eps.solve)
@@ -124,83 +143,68 @@ class Pencil:
                 vectors.append(np.where(self._free, given[0].array_r, 0))
             return np.array(values), np.array(vectors)
         finally:
+            eps.setTolerances(self._tolerance)
             for vector in given:
                 vector.destroy()
 
-    def _iterate(
-        self, eps: "SLEPc.EPS", target: float, count: int, guess: NDArray[Any] | None
-    ) -> Vectors:
+    def _iterate(self, target: float, count: int, guess: NDArray[Any] | None) -> Vectors:
         """One Lanczos run sees one copy of a multiple eigenvalue, so others look for the rest."""
-        random, size = np.random.default_rng(self._comm.rank), len(self._free)
-        start = random.standard_normal(size) if guess is None else guess
-        values, vectors = self._lanczos(eps, count, start, np.empty((0, size)))
-        tolerance = eps.getTolerances()[0]
+        values, vectors = self._lanczos(count, guess, self._none, self._tolerance)
         while True:
             reach = np.sort(np.abs(values - target))[count - 1] + abs(target - self._pole)
-            start = random.standard_normal(size)
+            start = None
             # Most often a rough look shows that no other eigenvalue is within reach.
-            for accuracy in (_ROUGH_TOLERANCE, tolerance):
-                eps.setTolerances(accuracy)
-                try:
-                    more, others = self._lanczos(eps, 1, start, vectors)
-                finally:
-                    eps.setTolerances(tolerance)
+            for accuracy in (_ROUGH_TOLERANCE, self._tolerance):
+                more, others = self._lanczos(1, start, vectors, accuracy)
                 if abs(more[0] - self._pole) > reach * (1 + 10 * accuracy + _TIE):
                     return vectors
                 start = others[0]
             values, vectors = np.concatenate([values, more]), np.vstack([vectors, others])
 
+    def approach_lowest(self, scale: float) -> float:
+        """Move a pole that is below all eigenvalues up toward them, and return it.
+
+        Seen from far below, as from the bound of a singular potential, they all look alike. The
+        pole stays at least `scale` below the lowest.
+        """
+        while self._size > _DENSE_DOFS:
+            lowest = self._lanczos(1, None, self._none, _ROUGH_TOLERANCE)[0][0]
+            distance = lowest - self._pole
+            margin = max(30 * _ROUGH_TOLERANCE * distance, abs(lowest) / 2, scale)
+            if 4 * margin > distance:
+                break
+            self._K.axpy(margin - distance, self._M, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            self._pole = self._floor = lowest - margin
+            self._eps.setOperators(self._K, self._M)
+        return self._pole
+
     def nearest(
-        self,
-        eps: "SLEPc.EPS",
-        ksp: PETSc.KSP,
-        target: float,
-        count: int,
-        guess: NDArray[Any] | None,
+        self, target: float, count: int, guess: NDArray[Any] | None
     ) -> tuple[NDArray[np.float64], Vectors]:
         """The `count` pairs nearest to the target, and then their neighbours, nearest first.
 
         The neighbours are all that are as near as the last of those, and the next eigenvalue.
-
-        Args:
-            eps: From `create_eps`.
-            ksp: Solves with the shifted matrix.
-            target: The number.
-            count: How many pairs are wanted.
-            guess: A vector that has much of each of them.
+        A `guess` is a vector that has much of each.
         """
-        eps.getST().setKSP(ksp)
-        eps.setOperators(self._K, self._M)
-        ksp.setMonitor(self._count)
-        size, wanted = self._comm.allreduce(np.count_nonzero(self._free)), count + 1
-        try:
-            while True:
-                dense = size <= max(_DENSE_DOFS, _DOFS_PER_VALUE * wanted)
-                vectors = (
-                    self._dense(target, wanted + 12)
-                    if dense and size
-                    else self._iterate(eps, target, wanted, guess)
-                    if size
-                    else np.empty((0, 0))
+        wanted = count + 1
+        while True:
+            dense = self._size <= max(_DENSE_DOFS, _DOFS_PER_VALUE * wanted)
+            vectors = (
+                self._dense(target, wanted + 12) if dense else self._iterate(target, wanted, guess)
+            )
+            if len(vectors) < count:
+                raise ValueError(
+                    f"The space has only {len(vectors)} eigenvalues, and count is {count}. Start "
+                    "from a finer mesh or from higher degrees."
                 )
-                if len(vectors) < count:
-                    raise ValueError(
-                        f"The space has only {len(vectors)} eigenvalues, and count is {count}. "
-                        "Start from a finer mesh or from higher degrees."
-                    )
-                values, vectors = self._ritz_pairs(vectors)
-                order = np.argsort(np.abs(values - target), kind="stable")
-                distances = np.abs(values - target)[order]
-                farther = distances[distances > distances[count - 1] * (1 + _TIE)]
-                if len(farther) or dense:
-                    kept = order[distances <= farther.min(initial=np.inf) * (1 + _TIE)]
-                    return values[kept], vectors[kept]
-                wanted, guess = len(values) + 1, vectors.sum(axis=0)
-        finally:
-            ksp.monitorCancel()
-
-    def _count(self, _: PETSc.KSP, iteration: int, residual: float) -> None:
-        self.iterations += iteration > 0
+            values, vectors = self._ritz_pairs(vectors)
+            order = np.argsort(np.abs(values - target), kind="stable")
+            distances = np.abs(values - target)[order]
+            farther = distances[distances > distances[count - 1] * (1 + _TIE)]
+            if len(farther) or dense:
+                kept = order[distances <= farther.min(initial=np.inf) * (1 + _TIE)]
+                return values[kept], vectors[kept]
+            wanted, guess = len(values) + 1, vectors.sum(axis=0)
 
     def aligned(self, vectors: Vectors, probe: NDArray[Any]) -> Vectors:
         """The vectors with the signs, or phases, that make their products with `probe` positive."""

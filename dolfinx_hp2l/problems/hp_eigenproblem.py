@@ -79,6 +79,10 @@ def _weights(
     return (gaps <= slack).any(axis=1) * norms[:count].max() / norms
 
 
+def _count(counts: list[bool], _: PETSc.KSP, iteration: int, residual: float) -> None:
+    counts.append(iteration > 0)
+
+
 class HpEigenproblem(HpSystem):
     """a(u, v) = lambda m(u, v) in an `HpSpace`, solved by SLEPc. All methods are collective.
 
@@ -134,9 +138,12 @@ class HpEigenproblem(HpSystem):
         self._m = {degree: definition.compile(m, degree) for degree, m in definition.masses.items()}
         self.M = hp_assembly.create_matrix(space, self._m)
         self.create_solver(petsc_options_prefix, petsc_options, hierarchy)
+        self.solver.getST().setKSP(self.ksp)
         self.eigenvalues: NDArray[np.float64] | None = None
         self.solutions: list[fem.Function] = []
         self.iterations = 0
+        self._counts: list[bool] = []
+        self.ksp.setMonitor(partial(_count, self._counts))
         self._guesses: Sequence[fem.Function] = ()
 
     @property
@@ -213,11 +220,13 @@ class HpEigenproblem(HpSystem):
         for matrix, kernels, diagonal in ((self.A, self._a, 1), (self.M, self._m, 0)):
             hp_assembly.assemble_matrix(matrix, space, kernels)
             self.constrain(matrix, fixed, diagonal)
-        pencil = Pencil(self.A, self.M, ~self.owned(fixed), pole, bound - scale)
+        pencil = Pencil(self.solver, self.A, self.M, ~self.owned(fixed), pole, bound - scale)
         guess = sum(map(space.to_dofs, self._guesses)) if self._guesses else None
         with scoped_options(self.prefix, self.options):
-            found, vectors = pencil.nearest(self.solver, self.ksp, target, self.count, guess)
-        self.iterations = pencil.iterations
+            if self.target is None and bound < 0:
+                target = pencil.approach_lowest(scale)
+            found, vectors = pencil.nearest(target, self.count, guess)
+        self.iterations, self._counts[:] = sum(self._counts), []
         order = np.concatenate([np.argsort(found[: self.count]), np.arange(self.count, len(found))])
         self._values, self.eigenvalues = found[order], found[order][: self.count]
         self.solutions = [space.to_function(x) for x in pencil.aligned(vectors[order], probe)]
@@ -238,7 +247,9 @@ class HpEigenproblem(HpSystem):
             raise RuntimeError(NOT_SOLVED)
         sizes = np.sort(np.abs(self._values))
         least = sizes[np.flatnonzero(sizes[1:] > _JUMP * sizes[:-1]).max(initial=-1) + 1]
-        self.definition.shift.value = shift = max(_MARGIN * least - self._lowest, 0)
+        # A negative eigenvalue is mirrored: near zero it would magnify errors of quadrature.
+        margin = max(_MARGIN * least, -self._lowest)
+        self.definition.shift.value = shift = max(margin - self._lowest, 0)
         states = [u.copy() for u in self.solutions]
         for state, value in zip(states, self._values, strict=True):
             state.x.array[:] *= value + shift
