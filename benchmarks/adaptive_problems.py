@@ -258,6 +258,10 @@ def convection(V, tags):
     return a * ufl.dx, ufl.conj(v) * ufl.dx, [fem.dirichletbc(fem.Function(V), walls)]
 
 
+# `patch_mean` of that solution. Loops with and without the goal agree on it to 1e-11.
+PATCH_MEAN = 0.36611332931
+
+
 def patch_mean(u, tags):
     """The mean over the square from 0.25 to 0.5, which is upstream of those layers."""
     weight = fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0)))

@@ -11,6 +11,7 @@ import dolfinx_hp2l as hp2l
 from adaptive import COMM, header, say, span
 from adaptive_problems import (
     L_TORSION,
+    PATCH_MEAN,
     checkerboard,
     checkered,
     convection,
@@ -49,17 +50,18 @@ def goals():
     square = mesh.create_unit_square(COMM, 4, 4)
     for name, domain, define, goal, exact in [
         ("torsion of the L", l_shape(COMM), torsion, lambda u, tags: u * ufl.dx, L_TORSION),
-        ("mean under convection", square, convection, patch_mean, None),
+        ("mean under convection", square, convection, patch_mean, PATCH_MEAN),
     ]:
-        steps = steps_of(domain, define, 0, 2500, goal=goal)
-        exact = exact or steps[-1].goal
-        errors = [abs(step.goal - exact) for step in steps]
-        pairs = zip(steps, errors, strict=True)
-        ratios = [step.estimate.total / error for step, error in pairs if error > 1e-8 * exact]
-        others = steps_of(domain, define, 0, 7000)
+        steps = steps_of(domain, define, 0, 2000, goal=goal)
+        errors = np.array([step.goal - exact for step in steps])
+        # Where the error changes sign it is small by chance.
+        steady = errors * np.append(errors[0], errors[:-1]) > 0
+        ratios = np.abs([step.estimate.total for step in steps] / errors)[steady]
+        others = steps_of(domain, define, 0, 9000)
         values = [COMM.allreduce(fem.assemble_scalar(fem.form(goal(s.u, {})))) for s in others]
-        ours = lasting(steps, [step.goal for step in steps], exact, 1e-6)
-        say(name, span(ratios), "1e-06", ours, lasting(others, values, exact, 1e-6))
+        for error in (1e-4, 1e-5, 1e-6):
+            ours = lasting(steps, [step.goal for step in steps], exact, error)
+            say(name, span(ratios), f"{error:.0e}", ours, lasting(others, values, exact, error))
 
 
 def checkerboards():

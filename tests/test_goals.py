@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_hp2l as hp2l
-from adaptive_problems import L_TORSION, PROBLEMS, convection, patch_mean
+from adaptive_problems import L_TORSION, PATCH_MEAN, PROBLEMS, convection, patch_mean
 from hp_cases import (
     COMM,
     PHASE,
@@ -109,11 +109,10 @@ def test_goal_on_a_disc():
 
 
 def test_local_goal_under_convection_needs_a_third_of_the_dofs():
-    exact = adapt(box("triangle", 4), convection, 1e-7, goal=patch_mean).goal
     result = adapt(box("triangle", 4), convection, 1e-5, goal=patch_mean)
-    assert result.converged and result.goal == pytest.approx(exact, rel=2e-5)
+    assert result.converged and result.goal == pytest.approx(PATCH_MEAN, rel=2e-5)
     steps = adaptive_steps(box("triangle", 4), convection, 0, 3 * result.space.num_dofs)
-    assert min(abs(integral(patch_mean(step.u, {})) / exact - 1) for step in steps) > 1e-5
+    assert min(abs(integral(patch_mean(step.u, {})) / PATCH_MEAN - 1) for step in steps) > 1e-5
 
 
 @pytest.mark.ranks(1, 2)

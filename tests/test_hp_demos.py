@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from adaptive_problems import PATCH_MEAN
 from test_demos import in_an_empty_folder, run_demo  # noqa: F401
 
 
@@ -35,5 +36,4 @@ def test_eigenvalues_l_shape():
 
 
 def test_goal_oriented():
-    # The value is that of the full-size run, which agrees with one in the energy norm.
-    assert run_demo("goal_oriented")["mean"] == pytest.approx(0.3661133293, rel=2e-3)
+    assert run_demo("goal_oriented")["mean"] == pytest.approx(PATCH_MEAN, rel=2e-3)

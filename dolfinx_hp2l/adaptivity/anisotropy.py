@@ -22,6 +22,12 @@ _ONE_SIDED, _NEAR = 0.4, 0.25
 _PATIENT_DEGREE = 5
 # A thin cell with this part of the greatest error lifts its neighbours even if it is not marked.
 _URGENT = 0.5
+# A goal seldom needs a whole wall, so it peels only layers thinner than this part of a cell.
+_DEEP = 0.03
+
+
+def _is_deep(comm: MPI.Comm, cuts: NDArray[np.float64]) -> bool:
+    return on_any_rank(comm, ((cuts > 0) & (np.minimum(cuts, 1 - cuts) < _DEEP)).any())
 
 
 def directed(plan: Plan, estimate: Estimate, marked: NDArray[np.bool_], max_degree: int) -> Plan:
@@ -34,7 +40,7 @@ def directed(plan: Plan, estimate: Estimate, marked: NDArray[np.bool_], max_degr
     error, split, singular = directions(details), np.asarray(plan.split), np.asarray(plan.singular)
     rough = split | (singular.any(axis=1) & marked)
     cuts = peeling_cuts(Symptoms(details, estimate.cells, error, marked, rough))
-    if cuts is not None:
+    if cuts is not None and (estimate.goal is None or _is_deep(mesh.comm, cuts)):
         # An unresolved layer disturbs the solution everywhere, so the rest can wait.
         return Plan(space.degrees, cuts.any(axis=(1, 2)), np.zeros_like(singular), cuts)
 
