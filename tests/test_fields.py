@@ -150,6 +150,12 @@ def test_the_default_iterates_in_3d():
     assert counts[1] <= min(60, counts[0] + 5), counts
 
 
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("make", [cases.reaction_diffusion, cases.cahn_hilliard])
+def test_coupled_fields_of_degree_one(make):
+    assert 3 < iterations(make(square(40), "mpi", degree=1)) <= 40
+
+
 def test_a_discontinuous_pressure():
     def make(domain):
         return flow(domain, "mpi", pressure=element(domain, 0, family="DG"))

@@ -21,6 +21,7 @@ from dolfinx_hp2l.preconditioners.fields.algebra import (
     add_diagonal,
     configure,
     diagonal_of,
+    index_set,
     new_pc,
     scale,
     submatrix,
@@ -40,6 +41,16 @@ from dolfinx_hp2l.spaces.levels import block_ancestry
 Group = list[Field]
 # A vector field shares its cycle with another field only if they couple this strongly.
 _STRONG = 0.05
+# Point smoothers, also that of the aggregates, diverge where the diagonal blocks are the small
+# ones, as for Cahn-Hilliard.
+_NODAL_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_agg_nsmooths": "0",
+    "pc_gamg_aggressive_coarsening": "0",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_pc_type": "bjacobi",
+}
 
 
 def obstacle(survey: Survey) -> str | None:
@@ -209,8 +220,22 @@ class Fieldsplit:
             configure(pc, INCOMPLETE_LU if cellwise else multigrid())
         elif field.ties is not None and field.element.degree > 1:
             self._tied_cycle(pc, groups[0])
+        elif len(groups[0]) > 1 and self._decomposition(groups[0]).is_linear:
+            self._nodal_multigrid(pc, self._decomposition(groups[0]))
         else:
             self._cycle(pc, self._decomposition(groups[0]))
+
+    def _nodal_multigrid(self, pc: PETSc.PC, blocks: Decomposition) -> None:
+        """For fields of degree 1 that must be smoothed and aggregated together."""
+        matrix, order = pc.getOperators()[1], blocks.block_rows()
+        with Owner() as owner:
+            rows = owner.own(index_set(matrix, order))
+            by_vertex = self._owner.own(matrix.permute(rows, rows))
+        by_vertex.setBlockSize(blocks.num_components)
+        inner = self._owner.own(new_pc(by_vertex, f"{pc.getOptionsPrefix()}nodal_"))
+        configure(inner, _NODAL_MULTIGRID)
+        cycle, back = through(by_vertex, inner.apply), np.argsort(order)
+        self._shell(pc, lambda b: cycle(b[order])[back], "GAMG on the fields of each vertex")
 
     def _decomposition(self, group: Group) -> Decomposition:
         if tuple(group) not in self._decompositions:
@@ -226,6 +251,10 @@ class Fieldsplit:
             for name, value in self._choices.options.items()
             if name.startswith("pc_hp2l_") and not self._chose(pc, name)
         }
+        named = "pc_hp2l_method" in shared or self._chose(pc, "pc_hp2l_method")
+        if blocks.num_fields > 1 and method in (None, "auto") and not named:
+            # The cheaper recipes of `auto` take the diagonal of a matrix for its main part.
+            method = "star"
         with scoped_options(pc.getOptionsPrefix(), shared):
             self._cycles.append(install(pc, Attachment(blocks, method, ancestry)))
             pc.setUp()
