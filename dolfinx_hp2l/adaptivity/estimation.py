@@ -171,6 +171,7 @@ def _in_norm(enriched: Enrichment, errors: list[CellValues]) -> Estimate:
     saturation = ridges.saturation(exponents.min(axis=1), space.degrees, enriched.extra)
     squares = saturation * (weights @ of_errors) + hidden
     norm = float(np.sqrt((weights * norms).max()))
+    round_off, no_energy = np.sqrt(weights[0]) * np.array(_rounding(enriched, solutions[0]))
     details = Details(
         space,
         enriched.a.kernels,
@@ -183,7 +184,8 @@ def _in_norm(enriched: Enrichment, errors: list[CellValues]) -> Estimate:
         saturation,
         np.sqrt(weights @ of_solutions),
         float(_ratio(np.sqrt(comm.allreduce(squares.sum())), np.array(norm))),
-        *(np.sqrt(weights[0]) * each for each in _rounding(enriched, solutions[0])),
+        round_off,
+        no_energy,
         comm.allreduce(of_previous.sum()) - error_sums[0] if len(of_previous) else None,
     )
     return Estimate(space, np.sqrt(squares), norm, enriched.norm.name, details)

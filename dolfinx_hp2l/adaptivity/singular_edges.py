@@ -38,7 +38,8 @@ def toward_singular_edges(plan: Plan, details: Details, max_degree: int) -> Plan
     singular, gradients = details.at_ridges < 1, details.expansion.at_edges
     others = gradients.max(axis=1, keepdims=True, where=~singular, initial=0)
     active = singular & (gradients > _DOMINANCE * others)
-    rough = plan.split & vertices_of(active).any(axis=1)
+    split = np.asarray(plan.split)
+    rough = split & vertices_of(active).any(axis=1)
     asks = active & (rough & (degrees >= min(_LEAST_DEGREE, max_degree)))[:, None]
     # Around the edge, a vertex that is graded or a cell too small to cut comes first.
     busy = in_some_cell(np.asarray(plan.singular) | ~can_split(mesh)[:, None])
@@ -47,4 +48,4 @@ def toward_singular_edges(plan: Plan, details: Details, max_degree: int) -> Plan
     cut = cuts.any(axis=1)
     raised = rough & ~cut & (degrees < max_degree)
     new = np.where(cut | raised, np.maximum(degrees + raised, plan.degrees), plan.degrees)
-    return plan._replace(degrees=new, split=cut | (plan.split & ~raised), cuts=cuts)
+    return plan._replace(degrees=new, split=cut | (split & ~raised), cuts=cuts)

@@ -60,7 +60,8 @@ def _graded(
     points = gathered(comm, cell_corners(space.mesh)[layers > 1])
     counts, chain = gathered(comm, layers[layers > 1]), []
     # The outermost layer keeps a high degree, and the others descend from it.
-    core = np.maximum(np.minimum(plan.degrees, 2), plan.degrees - _outer(layers, exponents))
+    core = np.asarray(plan.degrees)
+    core = np.maximum(np.minimum(core, 2), core - _outer(layers, exponents))
     for done in range(1, counts.max(initial=1) + 1):
         degrees = np.maximum(core, np.minimum(core + _outer(layers, exponents), top))
         last = done >= counts.max(initial=1)
@@ -75,7 +76,7 @@ def _graded(
             exponents = fetch(comm, exponents, refined.parents)
             at_limit = (~can_split(space.mesh)).astype(np.int32)
             inherited = fetch(comm, np.column_stack([core, degrees]), refined.parents)
-            core = np.where(layers.any(axis=1), *inherited.T)
+            core = np.where(layers.any(axis=1), inherited[:, 0], inherited[:, 1])
             layers[around_vertices(space.mesh, at_limit, MPI.MAX) > 0] = 0
             plan = Plan(core, False, layers > 0)
     return chain
@@ -119,7 +120,7 @@ def long_step(
     excess, top = priorities / threshold * (1 + 1e-3), max_degree or degree_limit(mesh)
     plan, decay = choose(estimate, excess >= 1, strategy, max_degree), details.expansion.decay
     singular = np.broadcast_to(plan.singular, cell_corners(mesh).shape[:2])
-    cut, raised = singular.any(axis=1) | plan.split, np.greater(plan.degrees, degrees)
+    cut, raised = singular.any(axis=1) | np.asarray(plan.split), np.greater(plan.degrees, degrees)
     # A cut cannot be undone, and may look needless once the neighbours are better. So a step is
     # long only if it cuts no cells but those at ridges that are known to be singular.
     doubtful = lowering < 1 and (cut & (details.exponents == 1)).any()

@@ -111,7 +111,7 @@ class CompiledDefinition(UniformDefinition):
                     "or submesh spaces. Use dolfinx_hp2l.LinearProblem, which keeps the UFL."
                 )
 
-    def kernels(self, degree: int) -> tuple[SubcellKernels, SubcellKernels]:
+    def kernels(self, degree: int) -> tuple[SubcellKernels, SubcellKernels]:  # type: ignore[override]
         """Stand-ins for `a` and `L` at this degree."""
         a, L = (SubcellKernels(form, self._V, degree) for form in self._compiled)
         return a, L
@@ -120,7 +120,7 @@ class CompiledDefinition(UniformDefinition):
         """There is no UFL, and other forms are compiled on the problem's own space."""
         return Forms(self._V, ufl.Form([]), ufl.Form([]), [])
 
-    def compile(self, form: ufl.Form, degree: int, rank: int = 2) -> SubcellKernels:
+    def compile(self, form: ufl.Form, degree: int, rank: int = 2) -> SubcellKernels:  # type: ignore[override]
         """A stand-in for a form at this degree, on the same functions as `kernels`."""
         shape = self._compiled[0].shape[:rank]
         return SubcellKernels(FormKernels.compile(form, self._V.mesh, shape, {}), self._V, degree)

@@ -221,7 +221,7 @@ class HpEigenproblem(HpSystem):
             hp_assembly.assemble_matrix(matrix, space, kernels)
             self.constrain(matrix, fixed, diagonal)
         pencil = Pencil(self.solver, self.A, self.M, ~self.owned(fixed), pole, bound - scale)
-        guess = sum(map(space.to_dofs, self._guesses)) if self._guesses else None
+        guess = np.sum([*map(space.to_dofs, self._guesses)], axis=0) if self._guesses else None
         with scoped_options(self.prefix, self.options):
             if self.target is None and bound < 0:
                 target = pencil.approach_lowest(scale)

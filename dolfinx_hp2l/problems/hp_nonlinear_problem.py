@@ -17,7 +17,7 @@ from dolfinx_hp2l.assembly import hp_assembly
 from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
 from dolfinx_hp2l.meshes.tags import Tags
 from dolfinx_hp2l.preconditioners.options import scoped_options
-from dolfinx_hp2l.problems.adaptable import ErrorEquation, PetscOptions
+from dolfinx_hp2l.problems.adaptable import PetscOptions
 from dolfinx_hp2l.problems.definition import (
     CompilerOptions,
     Define,
@@ -26,7 +26,8 @@ from dolfinx_hp2l.problems.definition import (
     checked_form,
     with_quadrature,
 )
-from dolfinx_hp2l.problems.hp_system import NOT_SOLVED, RTOL, HpSystem, check_arguments
+from dolfinx_hp2l.problems.hp_problem import HpEquation
+from dolfinx_hp2l.problems.hp_system import RTOL, check_arguments
 from dolfinx_hp2l.problems.solving import solve_or_explain
 from dolfinx_hp2l.spaces.hp_space import HpSpace, Interpolable
 
@@ -49,7 +50,7 @@ class NonlinearDefinition(Definition):
         return Forms(V, ufl.derivative(residual, u, ufl.TrialFunction(V)), -residual, bcs, u)
 
 
-class HpNonlinearProblem(HpSystem):
+class HpNonlinearProblem(HpEquation):
     """F(u; v) = 0 in an `HpSpace`, solved by Newton's method. All methods are collective.
 
     Args:
@@ -72,8 +73,6 @@ class HpNonlinearProblem(HpSystem):
         solver: The SNES.
     """
 
-    eigenvalues: NDArray[np.float64] | None = None
-
     def __init__(
         self,
         space: HpSpace,
@@ -87,13 +86,9 @@ class HpNonlinearProblem(HpSystem):
     ) -> None:
         check_arguments("HpNonlinearProblem", space, petsc_options_prefix)
         options = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self.definition = NonlinearDefinition(space, define, tags, options)
-        super().__init__(space, *self.definition.by_degree(space))
+        super().__init__(NonlinearDefinition(space, define, tags, options))
         self._start = space.to_dofs(self.definition.forms(space.max_degree).state)
         self._iterate = space.to_function(self._start)
-        self._previous: fem.Function | None = None
-        self.solutions: list[fem.Function] = []
-        self.iterations = 0
         self.solver = PETSc.SNES().create(space.mesh.comm)
         self.solver.setTolerances(rtol=RTOL)
         # A cycle would leave the problem to the garbage collector, which is not collective.
@@ -101,13 +96,6 @@ class HpNonlinearProblem(HpSystem):
         self.solver.setFunction(partial(HpNonlinearProblem._residual, proxy), self.b)
         self.solver.setJacobian(partial(HpNonlinearProblem._jacobian, proxy), self.A)
         self.create_solver(petsc_options_prefix, petsc_options, hierarchy, self.solver)
-
-    @property
-    def u(self) -> fem.Function:
-        """The Function that `solve` returned."""
-        if not self.solutions:
-            raise RuntimeError(NOT_SOLVED)
-        return self.solutions[0]
 
     def _linearise_at(self, dofs: NDArray[Any]) -> None:
         self.definition.set_state(self.space.to_function(dofs, self._iterate))
@@ -186,10 +174,3 @@ class HpNonlinearProblem(HpSystem):
             self.solver.setTolerances(rtol=reduction)
         if not self.has_option("ksp_rtol"):
             self.ksp.setTolerances(rtol=max(reduction / 10, RTOL))
-
-    def error_equation(self) -> ErrorEquation:
-        """For the estimator: one more step of Newton's method."""
-        modes = self.null_functions()
-        return ErrorEquation(
-            self.definition, [self.u], self.prefix, self.options, modes, self._previous
-        )

@@ -16,7 +16,33 @@ from dolfinx_hp2l.problems.hp_system import NOT_SOLVED, HpSystem, check_argument
 from dolfinx_hp2l.spaces.hp_space import HpSpace, Interpolable
 
 
-class HpProblem(HpSystem):
+class HpEquation(HpSystem):
+    """What the problems with one solution share; see `Adaptable` for the attributes."""
+
+    eigenvalues: NDArray[np.float64] | None = None
+
+    def __init__(self, definition: Definition) -> None:
+        super().__init__(definition.space, *definition.by_degree(definition.space))
+        self.definition, self.iterations = definition, 0
+        self.solutions: list[fem.Function] = []
+        self._previous: fem.Function | None = None
+
+    @property
+    def u(self) -> fem.Function:
+        """The Function that `solve` returned."""
+        if not self.solutions:
+            raise RuntimeError(NOT_SOLVED)
+        return self.solutions[0]
+
+    def error_equation(self) -> ErrorEquation:
+        """For the estimator: the problem, linearised at the solution, with its residual."""
+        modes = self.null_functions()
+        return ErrorEquation(
+            self.definition, [self.u], self.prefix, self.options, modes, self._previous
+        )
+
+
+class HpProblem(HpEquation):
     """A linear variational problem in an `HpSpace`. All methods are collective.
 
     Args:
@@ -39,8 +65,6 @@ class HpProblem(HpSystem):
         solver: The KSP.
     """
 
-    eigenvalues: NDArray[np.float64] | None = None
-
     def __init__(
         self,
         space: HpSpace,
@@ -54,19 +78,9 @@ class HpProblem(HpSystem):
     ) -> None:
         check_arguments("HpProblem", space, petsc_options_prefix)
         options = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self.definition = Definition(space, define, tags, options)
-        super().__init__(space, *self.definition.by_degree(space))
+        super().__init__(Definition(space, define, tags, options))
         self.create_solver(petsc_options_prefix, petsc_options, hierarchy)
-        self.solver, self.iterations = self.ksp, 0
-        self.solutions: list[fem.Function] = []
-        self._previous: fem.Function | None = None
-
-    @property
-    def u(self) -> fem.Function:
-        """The Function that `solve` returned."""
-        if not self.solutions:
-            raise RuntimeError(NOT_SOLVED)
-        return self.solutions[0]
+        self.solver = self.ksp
 
     def assemble(self) -> tuple[PETSc.Mat, PETSc.Vec]:
         """Assemble `A` and `b`, for a solver of your own.
@@ -120,10 +134,3 @@ class HpProblem(HpSystem):
         (self._previous,) = solutions
         if not self.has_option("ksp_rtol"):
             self.ksp.setTolerances(rtol=reduction)
-
-    def error_equation(self) -> ErrorEquation:
-        """For the estimator: the problem itself, with the residual as its load."""
-        modes = self.null_functions()
-        return ErrorEquation(
-            self.definition, [self.u], self.prefix, self.options, modes, self._previous
-        )

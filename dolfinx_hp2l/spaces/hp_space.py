@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -23,8 +23,10 @@ from dolfinx_hp2l.parallel.ghosts import with_ghosts
 from dolfinx_hp2l.spaces.decomposition import Decomposition, DegreePart, decompose
 from dolfinx_hp2l.spaces.hp_nodes import HpNodes
 
-Degrees = int | ArrayLike | Callable[[NDArray[np.float64]], ArrayLike] | fem.Function
-Interpolable = ufl.core.expr.Expr | ArrayLike | Callable[[NDArray[np.float64]], ArrayLike]
+Degrees: TypeAlias = int | ArrayLike | Callable[[NDArray[np.float64]], ArrayLike] | fem.Function
+Interpolable: TypeAlias = (
+    ufl.core.expr.Expr | ArrayLike | Callable[[NDArray[np.float64]], ArrayLike]
+)
 
 
 def copy_values(u: fem.Function, out: fem.Function) -> None:
@@ -249,8 +251,8 @@ class HpSpace:
         if np.isscalar(f) or isinstance(f, np.ndarray | tuple | list):
             f = fem.Constant(self.mesh, np.asarray(f, dtype=PETSc.ScalarType))
         is_ufl, cargo = isinstance(f, ufl.core.expr.Expr), self.mesh.ufl_domain().ufl_cargo()
-        if is_ufl and f.ufl_shape != self.shape:
-            raise ValueError(f"Values of shape {f.ufl_shape} do not fit a space of {self.shape}.")
+        if (shape := getattr(f, "ufl_shape", self.shape)) != self.shape:
+            raise ValueError(f"Values of shape {shape} do not fit a space of {self.shape}.")
         if is_ufl and any(d.ufl_cargo() is not cargo for d in ufl.domain.extract_domains(f)):
             raise ValueError(
                 "The expression lives on another mesh. After `refine`, use its `transfer` first."

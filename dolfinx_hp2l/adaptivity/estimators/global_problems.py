@@ -64,7 +64,8 @@ class ErrorSystem(HpSystem):
 
     def prepare(self, rtol: float) -> None:
         """Make the solver that the user chose for the problem itself, with this tolerance."""
-        equation, basis = self._enriched.equation, []
+        equation = self._enriched.equation
+        basis: list[PETSc.Vec] = []
         for mode in equation.null_modes:
             vector = self.A.createVecRight()
             vector.array[:] = self.space.to_dofs(mode)
@@ -103,7 +104,7 @@ class ErrorSystem(HpSystem):
         return np.where(self.owned(self._enriched.fixed), 0, self.x.array_r)
 
 
-def _as_petsc(comm: MPI.Comm, local: sparse.csr_array) -> PETSc.Mat:
+def _as_petsc(comm: MPI.Intracomm, local: sparse.csr_array) -> PETSc.Mat:
     """The matrix with each rank's `local` on its diagonal."""
     rows, columns = local.shape
     csr = local.data, local.indices.astype(np.int64) + (comm.exscan(columns) or 0), local.indptr
@@ -140,7 +141,7 @@ def _added_functions(enriched: Enrichment) -> tuple[PETSc.Mat, NDArray[np.intp],
     blocks = [
         (rows[inverse.ravel() == k], columns[inverse.ravel() == k], b) for k, b in enumerate(bases)
     ]
-    local = _from_blocks((space.index_map.size_local * space.block_size, sizes.sum()), blocks)
+    local = _from_blocks((space.index_map.size_local * space.block_size, int(sizes.sum())), blocks)
     return _as_petsc(space.mesh.comm, local), sizes, dims[owned] == space.mesh.topology.dim
 
 
@@ -158,7 +159,7 @@ def _inverse_blocks(A: PETSc.Mat, sizes: NDArray[np.intp], chosen: NDArray[np.bo
         dense = np.zeros((len(members), size, size), dtype=values.dtype)
         dense[np.searchsorted(members, block[entries]), i[entries], j[entries]] = values[entries]
         inverses.append((starts[members], starts[members], np.linalg.pinv(dense, rcond=1e-14)))
-    return _as_petsc(A.comm.tompi4py(), _from_blocks((sizes.sum(),) * 2, inverses))
+    return _as_petsc(A.comm.tompi4py(), _from_blocks((int(sizes.sum()),) * 2, inverses))
 
 
 def hierarchical_error(enriched: Enrichment, diagonal: bool) -> NDArray[Any]:
