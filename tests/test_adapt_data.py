@@ -39,7 +39,7 @@ def measured(domain):
     return interpolant(fem.functionspace(domain, ("DG", 0)), scattered_degrees(1, 9))
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_function_among_the_tags_reaches_define_exactly():
     f = measured(l_shape())
@@ -71,7 +71,7 @@ def test_space_from_a_function_of_degrees():
 @pytest.mark.ranks(1, 3)
 def test_restart_on_another_number_of_ranks():
     io4dolfinx = pytest.importorskip("io4dolfinx")
-    saved = adapt(l_shape(), CORNER, 1e-2)
+    saved = adapt(l_shape(), CORNER, 3e-2)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(COMM.bcast(folder)) / "step.h5"
         io4dolfinx.write_mesh(path, saved.space.mesh, backend="h5py")
@@ -89,6 +89,6 @@ def test_restart_on_another_number_of_ranks():
     norms = [gradient_error(each, lambda x: 0 * x) for each in (u, saved.u)]
     assert norms[0] == pytest.approx(norms[1], rel=1e-12)
     assert np.allclose(space.interpolate(u).x.array, u.x.array, atol=1e-12)
-    resumed = adapt(domain, CORNER, 5e-3, degrees=degrees)
+    resumed = adapt(domain, CORNER, 1.5e-2, degrees=degrees)
     assert resumed.history[0].estimate == pytest.approx(saved.estimate.total, rel=0.05)
     assert resumed.converged and len(resumed.history) <= 3

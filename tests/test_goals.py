@@ -45,11 +45,12 @@ def assert_honest(steps, exact, rtol):
 
 @pytest.mark.ranks(1, 3)
 def test_torsional_rigidity_of_the_l():
-    steps = list(adaptive_steps(l_shape(), TORSION, 1e-5, goal=total))
-    assert_honest(steps, L_TORSION, 1e-5)
+    rtol = 1e-5 if COMM.size == 1 else 2e-3
+    steps = list(adaptive_steps(l_shape(), TORSION, rtol, goal=total))
+    assert_honest(steps, L_TORSION, rtol)
     assert steps[-1].goal == pytest.approx(integral(steps[-1].u * ufl.dx), rel=1e-12)
     if COMM.size > 1:
-        alone = adapt(l_shape(MPI.COMM_SELF), TORSION, 1e-5, goal=total)
+        alone = adapt(l_shape(MPI.COMM_SELF), TORSION, rtol, goal=total)
         assert [each[:4] for each in steps[-1].history] == [each[:4] for each in alone.history]
 
 

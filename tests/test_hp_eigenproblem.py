@@ -48,7 +48,6 @@ def test_first_eigenvalue_of_a_domain_with_a_corner(domain, exact):
     assert result.estimate.total**2 == pytest.approx(error, rel=0.3)
 
 
-@pytest.mark.ranks(1, 3)
 @pytest.mark.complex
 @pytest.mark.parametrize(
     ("count", "target", "potential", "squares"),

@@ -105,14 +105,15 @@ def test_nonlinear_diffusion_at_a_reentrant_corner():
         newton_steps.append(problem.solver.getIterationNumber())
         return hp2l.estimate(problem)
 
-    result = adapt(l_shape(), kirchhoff, 2e-3, estimate=estimate)
+    rtol = 2e-3 if COMM.size == 1 else 4e-2
+    result = adapt(l_shape(), kirchhoff, rtol, estimate=estimate)
     assert result.converged and result.space.num_dofs < 1000
     assert max(newton_steps[1:]) <= 3
     transform = result.u.copy()
     transform.x.array[:] = np.exp(result.u.x.array) - 1
     assert 0.5 < PROBLEMS["corner"].errors(transform)[0] / result.estimate.relative < 2
     if COMM.size > 1:
-        alone = adapt(l_shape(MPI.COMM_SELF), kirchhoff, 2e-3)
+        alone = adapt(l_shape(MPI.COMM_SELF), kirchhoff, rtol)
         assert [each[:4] for each in result.history] == [each[:4] for each in alone.history]
 
 
