@@ -20,6 +20,8 @@ _ROUND_OFF = 1e-13
 _PROBE_RANGE = 1 / 16
 # A row that sums to this part of its magnitude has much of a mass matrix: derivatives sum to zero.
 _MASS_ROW = 0.04
+# One whose products with the probe differ by this part from its column's has much convection.
+_SKEW_ROW = 1e-3
 
 
 class MatrixFacts(NamedTuple):
@@ -31,6 +33,7 @@ class MatrixFacts(NamedTuple):
         spread: The ratio of the largest magnitude to the least.
         mass_share: Of the rows that are not isolated, those in which terms without derivatives
             weigh much.
+        skew_share: Those in which the skew-symmetric part does.
         magnitudes: The sum of the absolute values in each row.
         isolated: Whether a row has only its diagonal entry, as Dirichlet rows do.
         diagonal: The diagonal entries, at least of the isolated rows.
@@ -41,6 +44,7 @@ class MatrixFacts(NamedTuple):
     hermitian: bool
     spread: float
     mass_share: float
+    skew_share: float
     magnitudes: NDArray[np.float64]
     isolated: NDArray[np.bool_]
     diagonal: Values
@@ -48,7 +52,7 @@ class MatrixFacts(NamedTuple):
 
     def on_rows(self, rows: Indices) -> "MatrixFacts":
         """The same, with only these rows in the arrays."""
-        arrays = {name: getattr(self, name).take(rows) for name in self._fields[4:]}
+        arrays = {name: getattr(self, name).take(rows) for name in self._fields[5:]}
         return self._replace(**arrays)
 
 
@@ -86,7 +90,7 @@ def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
     maxima, counts = map(np.array, _judge(survey, diagonal, isolated))
     comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
     comm.Allreduce(MPI.IN_PLACE, counts)
-    infinite, empty, asymmetric, not_hermitian, free, heavy = counts.tolist()
+    infinite, empty, asymmetric, not_hermitian, free, heavy, skew = counts.tolist()
     if infinite:
         raise ValueError(
             "The matrix has NaN or infinite entries. Check the coefficients of the form, and the "
@@ -97,7 +101,7 @@ def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
             "The matrix is singular: it has a row of zeros. Assemble it before solving, and give "
             "every dof an equation (the form must cover all cells) or a Dirichlet condition."
         )
-    shares = float(maxima[0]) / -float(maxima[1]), heavy / max(free, 1)
+    shares = float(maxima[0]) / -float(maxima[1]), heavy / max(free, 1), skew / max(free, 1)
     rows = survey.magnitudes, isolated, diagonal, survey.product
     return MatrixFacts(not asymmetric, not not_hermitian, *shares, *rows)
 
@@ -106,7 +110,7 @@ def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
 def _judge(
     survey: Survey, diagonal: Values, isolated: NDArray[np.bool_]
 ) -> tuple[tuple[float, float], tuple[int, ...]]:
-    infinite = empty = asymmetric = not_hermitian = free = heavy = 0
+    infinite = empty = asymmetric = not_hermitian = free = heavy = skew = 0
     largest, least = 0.0, np.inf
     for i in range(len(diagonal)):
         magnitude, product = survey.magnitudes[i], survey.product[i]
@@ -118,8 +122,9 @@ def _judge(
         not_hermitian += abs(product - survey.transposed[i].conjugate()) > noise
         if not isolated[i]:
             free, heavy = free + 1, heavy + (product.real > _MASS_ROW * magnitude)
+            skew += abs(product - survey.transposed[i]) > _SKEW_ROW * magnitude
         largest, least = max(largest, magnitude), min(least, magnitude)
-    return (largest, -least), (infinite, empty, asymmetric, not_hermitian, free, heavy)
+    return (largest, -least), (infinite, empty, asymmetric, not_hermitian, free, heavy, skew)
 
 
 def mass_share(matrix: PETSc.Mat) -> float:

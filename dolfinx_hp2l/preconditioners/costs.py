@@ -132,10 +132,10 @@ def smoother(sizes: Sizes, findings: Findings, kind: SmootherKind) -> Cost:
     size = visits / centres * (1 if kind == SmootherKind.VERTEX_STARS else 1.4)
     return Cost(
         _PART_OVERHEAD + sides * visits * (150 + size * (4 + 0.1 * size)),
-        (1.2 + 1.7 * visits / rows) * entries
+        (1.2 + 1.7 * visits / rows) * entries * (1 + sides) / 2
         + 110 * block_visits
         + 150 * centres
-        + 0.4 * visits * size,
+        + 0.4 * sides * visits * size,
         4 * sides * visits * size / 2 / sizes.ranks,
     )
 

@@ -103,6 +103,7 @@ class Driver:
             facts.hermitian,
             indefinite=not positive,
             mass_share=facts.mass_share,
+            skew_share=facts.skew_share,
             steered=self._steered,
             assembled=assembled,
         )

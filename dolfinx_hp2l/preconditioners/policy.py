@@ -37,7 +37,7 @@ _FORESIGHT = 20
 # How many times its usual iterations a recipe that has broken down is taken to need.
 _BREAKDOWN = 1000
 # Once a solve has been seen, predictions are multiplied by these: a pace tends to worsen, and that
-# of an untried iteration is a guess.
+# of an untried iteration is a guess. Stars are dear to try, so for them this holds from the start.
 _STANDING_RISK, _UNTRIED_RISK = 1.15, 1.5
 # Beyond degree 2 a factorisation must save this many nanoseconds, as it takes the most memory.
 _DIRECT_MARGIN = 8e6
@@ -179,12 +179,14 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     if _spans(sizes, findings, coarse.space) and coarse.solver.factorises:
         return 0.2
     pace = _PACES[recipe.smoother] * (1.6 if sizes.tdim == 3 else 1.0)
-    pace *= 1.0 if findings.symmetric or findings.hermitian else 3 ** _SENSITIVITY[recipe.smoother]
+    pace *= 0.8 if sizes.degree <= 2 else 1.0
+    convection = findings.skew_share * (not findings.hermitian)
     if coarse.space == SpaceKind.LINEAR:
-        # Linears lock in elasticity, and resolve too few waves.
-        pace *= (1.8 if vectors else 1.0) * (8.0 if findings.oscillatory else 1.0)
+        # Linears lock in elasticity, resolve too few waves, and are unstable under convection.
+        waves = (3.0 if sizes.degree <= 2 else 8.0) if findings.oscillatory else 1.0
+        pace *= (1.8 if vectors else 1.0) * waves * (1 + 2 * convection)
     else:
-        pace *= 1.5 if findings.oscillatory else 0.8
+        pace *= 1.5 if findings.oscillatory else 0.75 * (1 + 0.5 * convection)
     return pace * (1.0 if coarse.solver.factorises else 1.4 if vectors else 1.15)
 
 
@@ -222,7 +224,8 @@ def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
         digits = (progress.digits if progress else findings.digits) + more * findings.digits
         steps = max(steps, _pace(sizes, findings, recipe) * digits)
     time = cost.set_up + steps * cost.step
-    if findings.paces and not recipe.is_exact:
+    stars = recipe.smoother not in (None, SmootherKind.BLOCKS)
+    if (findings.paces or stars) and not recipe.is_exact:
         time *= _STANDING_RISK if recipe in findings.paces or recipe.lagged else _UNTRIED_RISK
     if recipe == findings.built:
         return time

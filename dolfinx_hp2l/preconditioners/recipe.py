@@ -158,6 +158,7 @@ class Findings:
         hermitian: Whether it equals its conjugate transpose.
         indefinite: Whether it has proved not to be positive definite.
         mass_share: The share of its rows in which terms without derivatives weigh much.
+        skew_share: That in which convection does.
         memory: The bytes that each rank may still take.
         built: The recipe that stands.
         drift: How far the values have moved since its coarse solver was set up.
@@ -178,6 +179,7 @@ class Findings:
     hermitian: bool = True
     indefinite: bool = False
     mass_share: float = 0.0
+    skew_share: float = 0.0
     memory: float = math.inf
     built: Recipe | None = None
     drift: float = 0.0
