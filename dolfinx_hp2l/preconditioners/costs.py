@@ -88,8 +88,8 @@ def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], own: bool)
     numeric = sides * (10 * entries + 0.031 * flops)
     if not own:
         return Cost(
-            1.5 * numeric + 3000 * sum(rows) + ordering + 2 * _PART_OVERHEAD,
-            2.5 * entries + 250 * sum(rows),
+            1.5 * numeric + (2000 * sum(rows) + 3 * _PART_OVERHEAD) * sizes.ranks + ordering,
+            2.5 * entries + (200 * sum(rows) + _STEP_OVERHEAD) * sizes.ranks,
             14 * sides * entries / sizes.ranks,
         )
     # Every rank orders the whole matrix, and eliminates the fronts at the top of the tree.

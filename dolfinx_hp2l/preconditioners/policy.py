@@ -183,8 +183,8 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     convection = findings.skew_share * (not findings.hermitian)
     if coarse.space == SpaceKind.LINEAR:
         # Linears lock in elasticity, resolve too few waves, and are unstable under convection.
-        waves = (3.0 if sizes.degree <= 2 else 8.0) if findings.oscillatory else 1.0
-        pace *= (1.8 if vectors else 1.0) * waves * (1 + 2 * convection)
+        waves = min(3 * sizes.degree - 3, 8) if findings.oscillatory else 1.0
+        pace *= (1.8 if vectors else 1.0) * waves * (1 + min(sizes.degree, 6) * convection)
     else:
         pace *= 1.5 if findings.oscillatory else 0.75 * (1 + 0.5 * convection)
     return pace * (1.0 if coarse.solver.factorises else 1.4 if vectors else 1.15)
