@@ -25,6 +25,7 @@ nav:
   - Adapt:
       - Variable degree: variable-degree.md
       - Adaptivity: adaptivity.md
+      - Curved boundaries and thin layers: geometry.md
       - Nonlinear problems and eigenvalues: nonlinear-and-eigenvalues.md
       - Goals: goals.md
       - Data and restarts: data-and-restarts.md

@@ -148,6 +148,13 @@ def rounded_rod(model):
     one_group_each(model, 3)
 
 
+def block_with_a_void(model):
+    """Some tetrahedra at the void invert unless their inner edges bend."""
+    occ = model.occ
+    occ.cut([(3, occ.addBox(-1, -1, -1, 2, 2, 2))], [(3, occ.addSphere(0, 0, 0, 0.5))])
+    one_group_each(model, 3)
+
+
 def sector_by_the_built_in_kernel(model):
     geo = model.geo
     centre, a, b = (geo.addPoint(*x, 0) for x in [(0, 0), (1, 0), (0, 1)])
@@ -164,11 +171,12 @@ def sector_by_the_built_in_kernel(model):
         (plate_with_an_inclusion, 2, 2, 4 + np.pi / 2 - 0.14 * np.pi, 1e-8),
         (sector_by_the_built_in_kernel, 2, 1, np.pi / 4, 1e-12),
         (drilled_ball, 3, 1, 4 / 3 * np.pi * 0.75**1.5, 1e-5),
+        (block_with_a_void, 3, 1, 8 - np.pi / 6, 1e-5),
         (rounded_rod, 3, 2, 5 / 3 * np.pi, 1e-5),
     ],
 )
 def test_a_gmsh_model_on_one_rank_gives_the_exact_volume(build, dim, order, exact, tolerance):
-    with gmsh_mesh(build, dim, 0.3 * dim - 0.2, order, root=COMM.size - 1) as (model, data):
+    with gmsh_mesh(build, dim, 0.2 * dim, order, root=COMM.size - 1) as (model, data):
         geometry = hp2l.Geometry.from_gmsh(model, data.facet_tags)
         refined = fitted(data.mesh, geometry, 8 if dim == 2 else 4, splits=dim == 2)
     assert volume(refined.space.mesh) == pytest.approx(exact, rel=tolerance)

@@ -15,7 +15,7 @@ from dolfinx_hp2l.meshes.entities import agreed_by_cells
 
 # The error has a clear direction if it varies so little along some edge. The edges along which it
 # varies so much are then cut.
-_CLEAR, _STRONG = 0.06, 0.25
+_CLEAR, _STRONG = 0.015, 0.25
 # If it gathers so much at one end of an edge, the cut lies this near to that end.
 _ONE_SIDED, _NEAR = 0.4, 0.25
 # Up to this degree the decay on thin cells, which span several widths of a layer, says little.
@@ -57,6 +57,7 @@ def directed(plan: Plan, estimate: Estimate, marked: NDArray[np.bool_], max_degr
 
     split, one_sided = split & ~patient, np.abs(error.sides) > _ONE_SIDED
     places = 0.5 + np.sign(error.sides) * (0.5 - _NEAR) * one_sided
-    along = split & undecided & (thin | (error.strengths.min(axis=1) < _CLEAR))
+    clear = error.strengths.min(axis=1) < _CLEAR
+    along = split & undecided & (thin | clear)
     cuts = given + places * ((error.strengths > _STRONG) & along[:, None])
     return Plan(np.maximum(degrees, wanted.max(axis=1)), split, singular, cuts)

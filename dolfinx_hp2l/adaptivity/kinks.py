@@ -7,15 +7,15 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.compat.meshes import coordinate_element, geometric_dimension, geometry_dofmap
 from dolfinx_hp2l.meshes import curving
 from dolfinx_hp2l.meshes.cell_shapes import inverse_jacobians
-from dolfinx_hp2l.meshes.entities import agreed_by_cells, cell_entities
+from dolfinx_hp2l.meshes.entities import cell_entities
 from dolfinx_hp2l.meshes.reference_cell import entity_vertices
-from dolfinx_hp2l.meshes.tags import Tags, tags_of_cells
+from dolfinx_hp2l.meshes.tags import Tags
 from dolfinx_hp2l.parallel.ghosts import global_indices
 from dolfinx_hp2l.parallel.routing import route_to_owners
 
@@ -45,23 +45,6 @@ class _Walls(NamedTuple):
     sizes: NDArray[np.float64]
 
 
-def _is_wall(mesh: Mesh, tags: Tags) -> NDArray[np.bool_]:
-    """Which facets of each owned cell are on the boundary, tagged, or between two materials."""
-    tdim, walls = mesh.topology.dim, curving.facet_numbers(mesh, None) != curving.FREE
-    for each in tags.values():
-        if isinstance(each, MeshTags) and each.dim >= tdim - 1:
-            values = tags_of_cells(mesh, each, -np.inf)
-            if each.dim == tdim:
-                low, high = (
-                    agreed_by_cells(mesh, tdim - 1, values, op) for op in (MPI.MIN, MPI.MAX)
-                )
-                walls |= low != high
-            else:
-                # The tag 0 is often that of all other facets.
-                walls |= np.isfinite(values) & (values != 0)
-    return walls
-
-
 def _inward(mesh: Mesh, cells: NDArray[np.intp], facet: int, ridge: int) -> NDArray[np.float64]:
     """In some cells, the unit tangent that leads from the middle of a ridge into a facet."""
     cell, tdim = mesh.basix_cell(), mesh.topology.dim
@@ -89,7 +72,7 @@ def _angles(
 
 def _walls(mesh: Mesh, tags: Tags) -> _Walls:
     cell, tdim = mesh.basix_cell(), mesh.topology.dim
-    cells, facets = np.nonzero(_is_wall(mesh, tags))
+    cells, facets = np.nonzero(curving.wall_facets(mesh, tags))
     rims = np.array([of[tdim - 2] for of in basix.cell.sub_entity_connectivity(cell)[tdim - 1]])
     inward = np.empty((len(cells), rims.shape[1], tdim))
     for (facet, column), ridge in np.ndenumerate(rims):

@@ -182,7 +182,7 @@ def refine(
     check_transferable(old_tags)
     if geometry is not None and not isinstance(geometry, Geometry):
         raise TypeError(f"geometry must be an hp2l.Geometry, not a {type(geometry).__name__}.")
-    geometry = geometry and geometry.classified(mesh)
+    geometry = geometry and geometry.classified(mesh, old_tags)
     cuts = _cuts(mesh, plan)
     if geometry is None:
         descent = cut_mesh(mesh, cuts)

@@ -20,15 +20,15 @@ from numpy.typing import NDArray
 from dolfinx_hp2l.compat.meshes import coordinate_element, geometry_dofmap
 from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.meshes.cell_shapes import cell_nodes, jacobians
-from dolfinx_hp2l.meshes.entities import cell_entities, over_touching_cells
+from dolfinx_hp2l.meshes.entities import agreed_by_cells, cell_entities, over_touching_cells
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, entity_vertices, lagrange
 from dolfinx_hp2l.meshes.subcells import is_simplex
 from dolfinx_hp2l.meshes.surfaces import Contacts, Points, Surfaces, onto_surfaces, place
-from dolfinx_hp2l.meshes.tags import tags_of_cells
+from dolfinx_hp2l.meshes.tags import Tags, tags_of_cells
 from dolfinx_hp2l.parallel.ghosts import combine, global_indices, with_ghosts
 from dolfinx_hp2l.parallel.routing import send_to_owners
 
-# The values of `facet_numbers` on untagged facets inside the domain, and on its boundary.
+# The values of `facet_numbers` on untagged facets: inside a material, and on its boundary.
 FREE, UNTAGGED = -(2**63), 1 - 2**63
 # Distances below this part of the greatest coordinate are rounding errors of the projections.
 _NOISE = 1e-14
@@ -46,6 +46,23 @@ def facet_numbers(mesh: Mesh, tags: MeshTags | None) -> NDArray[np.int64]:
     combine(mesh.comm, index_map, numbers, MPI.MAX)
     numbers = numbers[facets[: mesh.topology.index_map(tdim).size_local]]
     return numbers if tags is None else np.maximum(numbers, tags_of_cells(mesh, tags, FREE))
+
+
+def wall_facets(mesh: Mesh, tags: Tags) -> NDArray[np.bool_]:
+    """Which facets of each owned cell are on the boundary, tagged, or between two materials."""
+    tdim, walls = mesh.topology.dim, facet_numbers(mesh, None) != FREE
+    for each in tags.values():
+        if isinstance(each, MeshTags) and each.dim >= tdim - 1:
+            values = tags_of_cells(mesh, each, -np.inf)
+            if each.dim == tdim:
+                low, high = (
+                    agreed_by_cells(mesh, tdim - 1, values, op) for op in (MPI.MIN, MPI.MAX)
+                )
+                walls |= low != high
+            else:
+                # The tag 0 is often that of all other facets.
+                walls |= np.isfinite(values) & (values != 0)
+    return walls
 
 
 class FacetPoints(NamedTuple):
@@ -240,8 +257,9 @@ def distortion_by_gaps(
     Moving the boundary by g changes the solution there by g du/dn. That change decays into the
     domain over the wavelength of g, or over the height of the cell if a layer made it thinner.
     """
-    decay = 2 * coordinate_element(mesh).degree / at.sizes + at.slopes
-    return (gaps**2 * decay * mesh.topology.dim * at.slopes) @ weights
+    decay = np.pi * coordinate_element(mesh).degree / at.sizes + at.slopes
+    # The energy density at the boundary is taken as twice the cell's mean.
+    return (2 * gaps**2 * decay * mesh.topology.dim * at.slopes) @ weights
 
 
 def distortion(mesh: Mesh, tags: MeshTags, surfaces: Surfaces) -> NDArray[np.float64]:

@@ -3,9 +3,12 @@
 import copy
 from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.compat.meshes import belongs_to, coordinate_element, geometric_dimension
@@ -14,11 +17,13 @@ from dolfinx_hp2l.meshes import curving
 from dolfinx_hp2l.meshes.cad import CadSurfaces
 from dolfinx_hp2l.meshes.cell_shapes import cell_corners, cell_nodes
 from dolfinx_hp2l.meshes.cutting import Cuts, agreed
+from dolfinx_hp2l.meshes.entities import over_touching_cells
 from dolfinx_hp2l.meshes.reference_cell import lagrange, ufl_lagrange
 from dolfinx_hp2l.meshes.remeshing import Descent, cut_mesh
-from dolfinx_hp2l.meshes.subcells import is_simplex
+from dolfinx_hp2l.meshes.subcells import is_simplex, without_noise
 from dolfinx_hp2l.meshes.surfaces import Projection, Projections, Surfaces, place
-from dolfinx_hp2l.meshes.tags import carried
+from dolfinx_hp2l.meshes.tags import Tags, carried
+from dolfinx_hp2l.meshes.untangling import untangle
 
 # The degrees of the coordinate element, by dimension: few, as each compiles all forms anew.
 _DEGREES = {2: (4, 8, 12), 3: (4, 6, 8)}
@@ -26,6 +31,16 @@ _DEGREES = {2: (4, 8, 12), 3: (4, 6, 8)}
 _MOST_DISTORTION = 0.1
 # A cell of the first mesh is cut, at most so often, if its Jacobian falls to this part of itself.
 _REPAIRS, _FLAT = 3, 0.05
+# Inner nodes make way at degrees up to this.
+_BENT = 4
+
+
+class _Curved(NamedTuple):
+    """A fitted copy of a mesh, which owned cells are flat, and the `least_jacobians` inside."""
+
+    descent: Descent
+    flat: NDArray[np.bool_]
+    inside: NDArray[np.float64]
 
 
 class Geometry:
@@ -89,8 +104,11 @@ class Geometry:
             raise ValueError("No mesh has been fitted yet. Use the geometry that `refine` returns.")
         return curving.distortion(self._mesh, self._tags, self._surfaces)
 
-    def classified(self, mesh: Mesh) -> "Geometry":
-        """The same geometry, checked against its mesh and ready for `refined`. Collective."""
+    def classified(self, mesh: Mesh, tags: Tags) -> "Geometry":
+        """The same geometry, checked against its mesh and ready for `refined`. Collective.
+
+        The interfaces that the user's other `tags` show keep their shape, too.
+        """
         if not belongs_to(self._tags, mesh):
             raise ValueError(
                 "The facet tags of the geometry belong to another mesh. After `refine`, go on with "
@@ -103,7 +121,11 @@ class Geometry:
             )
         if self._mesh is not None:
             return self
-        return self._on(self._surfaces.classified(mesh, self._tags), None)
+        numbers = curving.facet_numbers(mesh, self._surfaces.classified(mesh, self._tags))
+        numbers[(numbers == curving.FREE) & curving.wall_facets(mesh, tags)] = curving.UNTAGGED
+        values = over_touching_cells(mesh, self._tags.dim, numbers, MPI.MAX)
+        tagged = np.flatnonzero(values != curving.FREE).astype(np.int32)
+        return self._on(meshtags(mesh, self._tags.dim, tagged, values[tagged]), None)
 
     def carried(self, descent: Descent, old: Mesh) -> "Geometry":
         """The geometry on a mesh that `refined` made from `old`. Collective."""
@@ -138,63 +160,67 @@ class Geometry:
         return self._fitted(cut_mesh(mesh, cuts), mesh, degree)
 
     def _fitted(self, descent: Descent, old: Mesh, degree: int) -> Descent:
-        """The cells of a refinement of `old`, curved at this degree."""
-        best, inverted = None, None
-        repairs = _REPAIRS if self._mesh is None and is_simplex(old.basix_cell()) else 0
-        for attempt in range(repairs + 1):
+        """The cells of a refinement of `old`, curved at this degree. The first mesh is mended."""
+        is_first, tries = self._mesh is None, []
+        for attempt in range(_REPAIRS + 1):
             tags = carried(descent, old, self._tags)
-            curved, least, least_inside = self._curved(descent.mesh, tags, degree)
-            if not on_any_rank(old.comm, (least_inside <= 0).any()):
-                best = descent.then(curved)
-            elif inverted is None:
-                inverted = cell_corners(curved.mesh)[least_inside <= 0].mean(axis=1)
-            if attempt == repairs:
+            curved = self._curved(descent.mesh, tags, degree)
+            tries.append((descent, curved))
+            if not is_first or not on_any_rank(old.comm, curved.flat.any()):
                 break
-            repaired = self._without_flat_cells(curved, descent.mesh, tags, least < _FLAT)
-            if repaired.mesh is descent.mesh:
+            # Cells with two facets on a surface can only be cut. For others bending costs less.
+            cut = self._halved_chords(curved, descent.mesh, tags, least_facets=2)
+            if cut.mesh is descent.mesh or attempt == _REPAIRS:
+                curved = self._curved(descent.mesh, tags, degree, bend=True)
+                tries.append((descent, curved))
+                cut = self._halved_chords(curved, descent.mesh, tags, least_facets=0)
+            if cut.mesh is descent.mesh:
                 break
-            descent = descent.then(repaired)
-        if best is None:
-            middle = np.concatenate(old.comm.allgather(inverted))[0]
-            raise ValueError(
-                f"The cell at {place(middle)} would invert if it followed the geometry. Check the "
-                "projections, or make the first mesh finer along the surface there."
-            )
-        return best
+            descent = descent.then(cut)
+        worst = [old.comm.allreduce(each.inside.min(initial=1), MPI.MIN) for _, each in tries]
+        descent, curved = tries[int(np.argmax(worst))]
+        with raised_on_all_ranks(old.comm):
+            for middle in cell_corners(curved.descent.mesh)[curved.inside <= 0].mean(axis=1)[:1]:
+                raise ValueError(
+                    f"The cell at {place(middle)} would invert if it followed the geometry. Check "
+                    "the projections, or make the first mesh finer along the surface there."
+                )
+        return descent.then(curved.descent)
 
-    def _curved(
-        self, mesh: Mesh, tags: MeshTags, degree: int
-    ) -> tuple[Descent, NDArray[np.float64], NDArray[np.float64]]:
-        """A fitted copy of the mesh, and the `least_jacobians` of its owned cells."""
-        cell, descent, signs = (
-            mesh.basix_cell(),
-            Descent.unchanged(mesh),
-            curving.orientations(mesh),
-        )
+    def _curved(self, mesh: Mesh, tags: MeshTags, degree: int, bend: bool = False) -> _Curved:
+        """A fitted copy of the mesh; with `bend`, one whose inner nodes make way."""
+        cell, descent = mesh.basix_cell(), Descent.unchanged(mesh)
+        present = coordinate_element(mesh).degree
         # From a parabola the nodes fall on the surface more evenly than from a chord.
-        for stage in [2] * (coordinate_element(mesh).degree == 1) + [degree]:
-            points = lagrange(cell, stage).element.points
+        lower = [each for each in (2, _BENT) if present <= each < degree]
+        for stage in [*(lower if bend else lower[: present == 1]), degree]:
             element = descent.mesh.ufl_domain().ufl_coordinate_element().basix_element
-            table = element.tabulate(0, points)[0, :, :, 0]
-            table = np.where(np.abs(table - np.rint(table)) < 1e-13, np.rint(table), table)
+            table = element.tabulate(0, lagrange(cell, stage).element.points)[0, :, :, 0]
             new = ufl_lagrange(cell, stage, (mesh.topology.dim,))
-            descent = descent.reshaped(new, table @ cell_nodes(descent.mesh))
-            changed = curving.fit(descent.mesh, carried(descent, mesh, tags), self._surfaces)
+            descent = descent.reshaped(new, without_noise(table) @ cell_nodes(descent.mesh))
+            facets = carried(descent, mesh, tags)
+            changed = curving.fit(descent.mesh, facets, self._surfaces)
+            if bend and stage <= _BENT:
+                untangle(descent.mesh, curving.facet_numbers(descent.mesh, facets) != curving.FREE)
         if self._mesh is None:
             changed = np.arange(len(descent.parents))
-        signs, ratios = descent.inherited(signs), np.ones((2, len(descent.parents)))
+        signs = descent.inherited(curving.orientations(mesh))
+        ratios = np.ones((2, len(signs)))
         ratios[:, changed] = curving.least_jacobians(descent.mesh, changed, signs[changed])
-        return descent, ratios[0], ratios[1]
+        return _Curved(descent, ratios[0] < _FLAT, ratios[1])
 
-    def _without_flat_cells(
-        self, curved: Descent, mesh: Mesh, tags: MeshTags, flat: NDArray[np.bool_]
+    def _halved_chords(
+        self, curved: _Curved, mesh: Mesh, tags: MeshTags, least_facets: int
     ) -> Descent:
-        """Halve the chords of the cells that are `flat` in the curved copy of the mesh.
+        """Halve the chords of the cells that are flat once curved, and have so many fixed facets.
 
         Two facets of a cell on one smooth surface meet at a straight angle, until the edge across
         them is cut.
         """
-        on_surface = np.isin(curving.facet_numbers(mesh, tags), self._surfaces.numbers)
-        chords = curving.chords(mesh, on_surface)
-        chords &= np.isin(Descent.unchanged(mesh).parents, curved.parents[flat])[:, None]
+        if not is_simplex(mesh.basix_cell()):
+            return Descent.unchanged(mesh)
+        numbers = curving.facet_numbers(mesh, tags)
+        flat = np.isin(Descent.unchanged(mesh).parents, curved.descent.parents[curved.flat])
+        flat &= (numbers != curving.FREE).sum(axis=1) >= least_facets
+        chords = curving.chords(mesh, np.isin(numbers, self._surfaces.numbers)) & flat[:, None]
         return cut_mesh(mesh, Cuts(agreed(mesh, 0.5 * chords[:, :, None]), np.zeros_like(chords)))

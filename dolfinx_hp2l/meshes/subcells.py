@@ -42,7 +42,11 @@ def restriction(
         inverses = np.ascontiguousarray(np.linalg.inv(jacobians))
         values = element.pull_back(values, jacobians, np.linalg.det(jacobians), inverses)
     matrix = element.interpolation_matrix @ values.transpose(2, 0, 1).reshape(-1, element.dim)
-    # A node that the two cells share keeps its value to the last bit.
+    return without_noise(matrix)
+
+
+def without_noise(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    """An interpolation matrix in which a shared node keeps its value to the last bit."""
     return np.where(np.abs(matrix - np.rint(matrix)) < 1e-13, np.rint(matrix), matrix)
 
 
