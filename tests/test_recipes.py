@@ -30,6 +30,7 @@ from solver_cases import (
     krylov_solver,
     lagrange,
     linear_problem,
+    memory,
     random_vector,
     side,
     square_space,
@@ -226,3 +227,14 @@ def test_a_near_null_space_that_is_null_serves_as_the_null_space():
     ksp.solve(b, x)
     assert distance(A * x, b) < 1e-9
     assert 1 < ksp.getIterationNumber() < 30
+
+
+@pytest.mark.ranks(1)
+def test_fixed_dofs_do_not_add_to_the_fill():
+    V, sizes = lagrange(box("tetrahedron", 6), 4), []
+    for bcs in ([], [clamped(V)]):
+        options = BLOCKS | {"pc_hp2l_coarse_space": "quadratic"}
+        ksp = krylov_solver(Equation(V, c=1).matrix(bcs), V, options=options)
+        ksp.setUp()
+        sizes.append(memory(ksp))
+    assert sizes[1] < sizes[0]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dolfinx_hp2l.compat.petsc import has_package
-from dolfinx_hp2l.kernels.graph import Indices, Lists, select, spans
+from dolfinx_hp2l.kernels.graph import Indices, Lists, select, spans, starts_from
 from dolfinx_hp2l.operators.conversion import aij_matrix
 from dolfinx_hp2l.operators.layout import Layout
 from dolfinx_hp2l.preconditioners.parts import Blocks
@@ -39,16 +39,28 @@ def row_groups(pattern: Lists, corners: Lists, rows_of: Indices, tdim: int) -> I
         rows_of: The number of rows of each block; blocks are consecutive.
         tdim: The dimension of the mesh.
     """
-    size = len(pattern.starts) - 1
+    size, firsts = len(pattern.starts) - 1, starts_from(rows_of)[:-1]
     is_vertex = np.zeros(size, dtype=np.bool_)
     is_vertex[corners.items] = True
-    vertices = np.flatnonzero(is_vertex)
-    starts, columns = select(pattern, vertices)
-    graph = csr_array((np.ones(len(columns), np.bool_), columns, starts), (len(vertices), size))
-    graph = graph[:, vertices]
-    positions = np.empty(size, dtype=np.int32)
-    positions[vertices] = _positions(graph + graph.T, tdim)
-    return np.repeat(np.minimum.reduceat(positions[corners.items], corners.starts[:-1]), rows_of)
+    vertices, sizes = firsts[is_vertex[firsts]], rows_of[is_vertex[firsts]]
+    count, rows = len(vertices), spans(vertices, sizes)
+    vertex_of = np.full(size, count, dtype=np.int32)
+    vertex_of[rows] = np.repeat(np.arange(count, dtype=np.int32), sizes)
+    # The row of a fixed component may have only its diagonal, so the longest stands for a vertex.
+    lengths = np.diff(pattern.starts).astype(np.int64)[rows]
+    longest = np.maximum.reduceat(lengths * size + rows, starts_from(sizes)[:-1]) % size
+    starts, columns = select(pattern, longest)
+    graph = csr_array(
+        (np.ones(len(columns), np.bool_), vertex_of[columns], starts), (count, count + 1)
+    )
+    graph = graph[:, :count]
+    graph.sum_duplicates()
+    graph = graph + graph.T
+    # A fixed vertex has no place among the others. Eliminated with it, its edges would join up
+    # with those of all other fixed vertices.
+    keys = _positions(graph, tdim) + count * (np.diff(graph.indptr) <= 1)
+    earliest = np.minimum.reduceat(keys[vertex_of[corners.items]], corners.starts[:-1])
+    return np.repeat(earliest % count, rows_of).astype(np.int32)
 
 
 def entity_blocks(layout: Layout, blocks: Indices, firsts: Indices, sizes: Indices) -> Blocks:
