@@ -12,10 +12,13 @@ from dolfinx_hp2l.adaptivity.layers import Symptoms, among_thin_cells, peeling_c
 from dolfinx_hp2l.adaptivity.refinement import Plan
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.meshes.entities import agreed_by_cells
+from dolfinx_hp2l.spaces.hp_space import degree_limit
 
 # The error has a clear direction if it varies so little along some edge. The edges along which it
 # varies so much are then cut.
 _CLEAR, _STRONG = 0.015, 0.25
+# Cells at a degree that the user capped are split again and again, so a vaguer direction pays.
+_CLEAR_IF_CAPPED = 0.1
 # If it gathers so much at one end of an edge, the cut lies this near to that end.
 _ONE_SIDED, _NEAR = 0.4, 0.25
 # Up to this degree the decay on thin cells, which span several widths of a layer, says little.
@@ -57,7 +60,8 @@ def directed(plan: Plan, estimate: Estimate, marked: NDArray[np.bool_], max_degr
 
     split, one_sided = split & ~patient, np.abs(error.sides) > _ONE_SIDED
     places = 0.5 + np.sign(error.sides) * (0.5 - _NEAR) * one_sided
-    clear = error.strengths.min(axis=1) < _CLEAR
+    capped = (space.degrees >= max_degree) & (max_degree < degree_limit(mesh))
+    clear = error.strengths.min(axis=1) < np.where(capped, _CLEAR_IF_CAPPED, _CLEAR)
     along = split & undecided & (thin | clear)
     cuts = given + places * ((error.strengths > _STRONG) & along[:, None])
     return Plan(np.maximum(degrees, wanted.max(axis=1)), split, singular, cuts)

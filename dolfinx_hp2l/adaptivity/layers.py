@@ -24,7 +24,7 @@ from dolfinx_hp2l.meshes import curving, stacks
 from dolfinx_hp2l.meshes.cell_shapes import around_vertices, aspect_ratios, heights
 from dolfinx_hp2l.meshes.entities import vertex_numbers
 from dolfinx_hp2l.meshes.reference_cell import entity_vertices
-from dolfinx_hp2l.parallel.routing import gathered
+from dolfinx_hp2l.parallel.routing import Array, gathered
 
 Flags = NDArray[np.bool_]
 
@@ -121,7 +121,8 @@ def _rates(details: Details, facets: Flags) -> NDArray[np.float64]:
 def _claims(error: Symptoms, outer: Flags, faces: Flags, on_stack: Flags) -> NDArray[np.float64]:
     """How urgently each owned cell asks for a layer at each of its facets."""
     details, mesh = error.details, error.details.space.mesh
-    marked, rough, decay = (each[:, None] for each in (*error[3:], details.expansion.decay))
+    marked, rough = error.marked[:, None], error.rough[:, None]
+    decay = details.expansion.decay[:, None]
     greatest = mesh.comm.allreduce(error.sizes.max(initial=0), MPI.MAX)
     notable = error.sizes[:, None] > _NOTABLE * greatest
     suspect = outer & (rough | (notable & (decay > _BODY_DECAY)))
@@ -168,7 +169,7 @@ def _candidates(error: Symptoms) -> _Facets | None:
         levels = np.clip(levels, 1, _MOST_LEVELS[tdim]) * ~exponential
         vertices = vertex_numbers(mesh)[cells][:, local]
         parts.append((vertices, -at.normals, at.x.mean(1), widths, levels, claims[cells, facet]))
-    columns = (np.concatenate(each) for each in zip(*parts, strict=True))
+    columns: list[Array] = [np.concatenate(each) for each in zip(*parts, strict=True)]
     facets = _Facets(*(gathered(mesh.comm, each) for each in columns))
     # In an order that does not depend on the partition.
     order = np.lexsort([*facets.normals[:, 0].T, *facets.middles.T])
@@ -187,7 +188,7 @@ def _walls_to_peel(facets: _Facets, vertices: NDArray[np.intp], edges: NDArray[n
         vertices: Their vertices, numbered from 0.
         edges: The pairs of those that an edge of the mesh joins.
     """
-    count, size = vertices.max() + 1, vertices.shape[1]
+    count, size = int(vertices.max()) + 1, vertices.shape[1]
     corners = _pairs(np.arange(vertices.size), vertices.ravel(), vertices.size, count)
     one, other = (corners @ corners.T).nonzero()
     normals, exponential = facets.normals.reshape(-1, 3), np.repeat(facets.widths > 0, size)

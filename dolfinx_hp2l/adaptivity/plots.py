@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import basix
 import numpy as np
@@ -83,6 +83,7 @@ def plot_degrees(space: HpSpace, ax: "Axes | None" = None, colorbar: bool = True
     pyplot, mesh = _pyplot(), space.mesh
     from matplotlib.collections import PolyCollection
     from matplotlib.colors import Normalize
+    from mpl_toolkits.mplot3d import Axes3D
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     gathered = mesh.comm.gather(_outlines(space))
@@ -94,19 +95,23 @@ def plot_degrees(space: HpSpace, ax: "Axes | None" = None, colorbar: bool = True
     palette = pyplot.get_cmap("Spectral_r", high - low + 1)
     key = pyplot.cm.ScalarMappable(Normalize(low - 0.5, high + 0.5), palette)
     dark = key.to_rgba(degrees)[:, :3] @ [0.3, 0.59, 0.11] < _DARK
-    style = {"edgecolors": np.where(dark[:, None], [1.0] * 3, [0.0] * 3), "linewidths": 0.3}
+    style: dict[str, Any] = {
+        "edgecolors": np.where(dark[:, None], [1.0] * 3, [0.0] * 3),
+        "linewidths": 0.3,
+    }
     if gdim == 3:
         patches = Poly3DCollection(outlines, facecolors=key.to_rgba(degrees), **style)
-        ax.add_collection3d(patches)
-        ax.auto_scale_xyz(*outlines.reshape(-1, 3).T)
+        solid = cast(Axes3D, ax)
+        solid.add_collection3d(patches)
+        solid.auto_scale_xyz(*outlines.reshape(-1, 3).T)
         ax.locator_params(nbins=4)
     else:
         if gdim == 1:
             # Each interval becomes a bar as high as its degree.
             ends = outlines[:, [0, outlines.shape[1] // 2], 0]
             outlines = np.dstack([ends[:, [0, 1, 1, 0]], degrees[:, None] * [0, 0, 1, 1]])
-        colours = {"array": degrees, "cmap": palette, "norm": key.norm}
-        ax.add_collection(PolyCollection(list(outlines[:, :, :2]), **colours, **style))
+        style |= {"array": degrees, "cmap": palette, "norm": key.norm}
+        ax.add_collection(PolyCollection(list(outlines[:, :, :2]), **style))
         ax.autoscale_view()
     ax.set_aspect("equal" if gdim > 1 else "auto")
     if colorbar:
@@ -126,7 +131,7 @@ def _round_ticks(low: float, high: float, root: int) -> list[float]:
 
 
 def plot_convergence(
-    history: Sequence[Record], ax: "Axes | None" = None, root: int = 3, **style: object
+    history: Sequence[Record], ax: "Axes | None" = None, root: int = 3, **style: Any
 ) -> "Axes":
     """Draw the relative estimate against the number of dofs, on the scale of its root.
 
@@ -144,7 +149,8 @@ def plot_convergence(
     ax.set_xscale("function", functions=(lambda n: np.abs(n) ** (1 / root), lambda t: t**root))
     ax.set_yscale("log")
     ax.plot([r.dofs for r in history], [r.relative for r in history], **{"marker": ".", **style})
-    ticks = _round_ticks(*np.maximum(ax.get_xlim(), 1), root)
+    low, high = np.maximum(ax.get_xlim(), 1)
+    ticks = _round_ticks(low, high, root)
     if len(ticks) > 1:
         ax.set_xticks(ticks, [f"{tick:,.0f}" for tick in ticks])
     scale = _SCALES.get(root, f" ({root}th-root scale)")

@@ -223,4 +223,6 @@ class Geometry:
         flat = np.isin(Descent.unchanged(mesh).parents, curved.descent.parents[curved.flat])
         flat &= (numbers != curving.FREE).sum(axis=1) >= least_facets
         chords = curving.chords(mesh, np.isin(numbers, self._surfaces.numbers)) & flat[:, None]
-        return cut_mesh(mesh, Cuts(agreed(mesh, 0.5 * chords[:, :, None]), np.zeros_like(chords)))
+        return cut_mesh(
+            mesh, Cuts(agreed(mesh, np.where(chords, 0.5, 0)[:, :, None]), np.zeros_like(chords))
+        )

@@ -1,6 +1,7 @@
 """The user's data on a mesh, MeshTags and Functions, and their passage to a refined mesh."""
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -17,7 +18,7 @@ from dolfinx_hp2l.meshes.subcells import containing_entities
 from dolfinx_hp2l.parallel.ghosts import combine, with_ghosts
 from dolfinx_hp2l.parallel.routing import Array
 
-Tag = MeshTags | fem.Function
+Tag: TypeAlias = MeshTags | fem.Function
 Tags = Mapping[str, Tag]
 
 # The families whose space on a refined mesh contains that on the mesh itself.
