@@ -105,7 +105,10 @@ class Multifrontal:
         work = multifrontal.Work(updates, np.empty(size, np.int32), np.empty(size, np.int32))
 
         def fails_on(order: Indices) -> bool:
-            matrix, lapack = (sides[0], sides[-1], self._definite), lapack_for(self._dtype)
+            matrix, lapack = (
+                (sides[0], sides[-1], self._definite),
+                lapack_for(np.dtype(self._dtype)),
+            )
             done = multifrontal.factorise(*matrix, fronts, share, order, factors, work, lapack)
             return on_any_rank(comm, not done)
 
