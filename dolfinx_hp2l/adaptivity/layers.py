@@ -173,7 +173,7 @@ def _candidates(error: Symptoms) -> _Facets | None:
     facets = _Facets(*(gathered(mesh.comm, each) for each in columns))
     # In an order that does not depend on the partition.
     order = np.lexsort([*facets.normals[:, 0].T, *facets.middles.T])
-    return _Facets(*(each[order] for each in facets))
+    return _Facets._make(each[order] for each in facets)
 
 
 def _pairs(rows: NDArray[np.intp], columns: NDArray[np.intp], *shape: int) -> sparse.csr_array:

@@ -131,7 +131,7 @@ def _round_ticks(low: float, high: float, root: int) -> list[float]:
 
 
 def plot_convergence(
-    history: Sequence[Record], ax: "Axes | None" = None, root: int = 3, **style: Any
+    history: Sequence[Record], ax: "Axes | None" = None, root: int = 3, **style: object
 ) -> "Axes":
     """Draw the relative estimate against the number of dofs, on the scale of its root.
 
@@ -148,7 +148,8 @@ def plot_convergence(
     ax = _axes(ax, in_3d=False)
     ax.set_xscale("function", functions=(lambda n: np.abs(n) ** (1 / root), lambda t: t**root))
     ax.set_yscale("log")
-    ax.plot([r.dofs for r in history], [r.relative for r in history], **{"marker": ".", **style})
+    options: dict[str, Any] = {"marker": ".", **style}
+    ax.plot([r.dofs for r in history], [r.relative for r in history], **options)
     low, high = np.maximum(ax.get_xlim(), 1)
     ticks = _round_ticks(low, high, root)
     if len(ticks) > 1:

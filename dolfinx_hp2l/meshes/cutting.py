@@ -127,7 +127,9 @@ def _points(mesh: Mesh, cuts: NDArray[np.float64]) -> tuple[NDArray[np.int64], N
     numbers = (comm.exscan(len(x)) or 0) + np.arange(len(x))
     of_edges = np.full(is_cut.shape, -1)
     of_edges[is_cut] = numbers[vertex_map.size_local :]
-    of_edges = with_ghosts(comm, edge_map, of_edges)[edges].reshape(-1, np.prod(cuts.shape[1:]))
+    of_edges = with_ghosts(comm, edge_map, of_edges)[edges].reshape(
+        -1, cuts.shape[1] * cuts.shape[2]
+    )
     of_vertices = with_ghosts(comm, vertex_map, numbers[: vertex_map.size_local])
     return np.hstack([of_vertices[vertices[: len(cuts)]], of_edges]), x
 

@@ -106,7 +106,7 @@ class Contacts(NamedTuple):
 
     def where(self, chosen: NDArray[np.bool_] | NDArray[np.intp]) -> "Contacts":
         """Some of the pairs."""
-        return Contacts(*(each[chosen] for each in self))
+        return Contacts._make(each[chosen] for each in self)
 
 
 def _newton_steps(count: int, contacts: Contacts, gaps: Points) -> Points:
