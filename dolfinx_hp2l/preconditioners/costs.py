@@ -106,12 +106,14 @@ def coarse_solver(sizes: Sizes, findings: Findings, coarse: Coarse) -> Cost:
     """Of the solver on a coarse level."""
     rows = coarse_rows(sizes, findings, coarse.space)
     if coarse.solver.factorises:
-        return _factorisation(sizes, findings, rows, coarse.solver == SolverKind.MULTIFRONTAL)
+        cost = _factorisation(sizes, findings, rows, coarse.solver.is_multifrontal)
+        single = coarse.solver == SolverKind.SINGLE_PRECISION
+        return Cost(*(0.65 * each for each in cost)) if single else cost
     neighbours = (3, 7, 15)[sizes.tdim - 1] if sizes.simplices else 3**sizes.tdim
     entries = sum(rows) * sizes.components * neighbours
     if sizes.has_hypre and sizes.components == 1:
         return Cost(2 * _PART_OVERHEAD + 230 * entries, 11 * entries)
-    return Cost(5 * _PART_OVERHEAD + 120 * entries + 10_000 * sum(rows), 6.5 * entries)
+    return Cost(5 * _PART_OVERHEAD + 120 * entries + 13_000 * sum(rows), 8 * entries)
 
 
 def smoother(sizes: Sizes, findings: Findings, kind: SmootherKind) -> Cost:

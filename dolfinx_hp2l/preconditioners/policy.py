@@ -99,10 +99,14 @@ def _solvers(
         yield SolverKind.CUSTOM
         return
     small = sum(costs.coarse_rows(sizes, findings, space)) <= _SMALL_LEVEL
+    one_level = _spans(sizes, findings, SpaceKind.LINEAR)
     if not settings.coarse_options and (sizes.ranks <= _MULTIFRONTAL_RANKS or small):
         yield SolverKind.MULTIFRONTAL
+        # A coarse correction needs few digits, and only large fronts gain from having fewer.
+        corrects = space == SpaceKind.LINEAR and not one_level and not small
+        if corrects and sizes.tdim == 3 and findings.definite and findings.symmetric:
+            yield SolverKind.SINGLE_PRECISION
     yield SolverKind.PIVOTING
-    one_level = _spans(sizes, findings, SpaceKind.LINEAR)
     free = one_level or settings.method == MethodName.AUTO
     factor_options = any(name.startswith(("pc_factor", "mat_")) for name in settings.coarse_options)
     linear = one_level or space == SpaceKind.LINEAR
@@ -187,7 +191,7 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
         pace *= (1.8 if vectors else 1.0) * waves * (1 + min(sizes.degree, 6) * convection)
     else:
         pace *= 1.5 if findings.oscillatory else 0.75 * (1 + 0.5 * convection)
-    return pace * (1.0 if coarse.solver.factorises else 1.4 if vectors else 1.15)
+    return pace * (1.0 if coarse.solver.factorises else 1.55 if vectors else 1.15)
 
 
 def _sensitivity(recipe: Recipe) -> float:

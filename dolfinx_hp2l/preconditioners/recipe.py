@@ -36,6 +36,7 @@ class SolverKind(StrEnum):
     """The solver on the coarse level."""
 
     MULTIFRONTAL = auto()
+    SINGLE_PRECISION = auto()
     PIVOTING = auto()
     MULTIGRID = auto()
     JACOBI = auto()
@@ -47,7 +48,12 @@ class SolverKind(StrEnum):
     @property
     def factorises(self) -> bool:
         """Whether it is direct."""
-        return self in (SolverKind.MULTIFRONTAL, SolverKind.PIVOTING)
+        return self.is_multifrontal or self == SolverKind.PIVOTING
+
+    @property
+    def is_multifrontal(self) -> bool:
+        """Whether it is the package's own factorisation."""
+        return self in (SolverKind.MULTIFRONTAL, SolverKind.SINGLE_PRECISION)
 
 
 class Coarse(NamedTuple):

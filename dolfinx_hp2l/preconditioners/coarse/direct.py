@@ -20,7 +20,7 @@ from dolfinx_hp2l.kernels.sparse import Sparse, transpose_rows
 from dolfinx_hp2l.operators.conversion import whole_rows
 from dolfinx_hp2l.parallel.routing import gathered
 from dolfinx_hp2l.preconditioners.coarse.ordering import row_groups
-from dolfinx_hp2l.preconditioners.coarse.regularity import check_factorisation
+from dolfinx_hp2l.preconditioners.coarse.regularity import check_factorisation, corrects_lowest_mode
 from dolfinx_hp2l.preconditioners.memory import shortage
 from dolfinx_hp2l.preconditioners.parts import CoarseSolverFailed, Level, NotDefinite
 
@@ -80,7 +80,13 @@ class Multifrontal:
 
     def update(self, level: Level) -> None:
         """Factorise, and raise a `Setback` unless the result can be trusted."""
-        if not self.factorise(level):
+        done = self.factorise(level)
+        if np.finfo(self._dtype).bits < 64:
+            # What goes wrong in single precision says nothing of the matrix.
+            if not (done and corrects_lowest_mode(level, lambda b: self.solve(b, False))):
+                raise CoarseSolverFailed("The coarse level needs double precision.")
+            return
+        if not done:
             raise (
                 NotDefinite
                 if self._definite
