@@ -24,7 +24,7 @@ low, high = (2, 4) if "HP2L_DEMO_SMALL" in os.environ else (3, 8)
 domain = mesh.create_unit_square(comm, 20, 20)
 
 # %% [markdown]
-# The problem is ordinary DOLFINx, inside a function of a plain Lagrange space `V`. It is called
+# The problem is ordinary DOLFINx, inside a function of a uniform-degree space `V`. It is called
 # once for each degree in use.
 
 

@@ -63,8 +63,8 @@ def simplices(mesh):
     return everywhere(topology.index_map(0).local_to_global(owned.ravel()).reshape(owned.shape))
 
 
-def hats(mesh, points):
-    """The value of each vertex's hat (columns) at each point (rows)."""
+def vertex_functions(mesh, points):
+    """The value of each vertex function (columns) at each point (rows)."""
     x, cells, tdim = coordinates(mesh), simplices(mesh), mesh.topology.dim
     corners = np.concatenate([x[cells, :tdim], np.ones((*cells.shape, 1))], axis=2)
     weights = np.column_stack([points[:, :tdim], np.ones(len(points))]) @ np.linalg.inv(corners)
@@ -77,7 +77,7 @@ def hats(mesh, points):
 def dense_basis(meshes, V, free, split=False):
     """For each level, its functions as columns on the `free` dofs of a scalar space."""
     points = everywhere(V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local])[free]
-    families = [hats(mesh, points) for mesh in meshes]
+    families = [vertex_functions(mesh, points) for mesh in meshes]
     if split:
         cells, linear = simplices(meshes[-1]), families[-1]
         first, second = np.triu_indices(cells.shape[1], 1)

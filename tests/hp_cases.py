@@ -151,12 +151,12 @@ def cell_quadrature(u, degree):
     owned = domain.topology.index_map(tdim).size_local
     points, weights = basix.make_quadrature(domain.basix_cell(), degree)
     corners = domain.geometry.x[geometry_dofmap(domain)[:owned]]
-    hats = basix.ufl.element("Lagrange", domain.basix_cell(), 1).tabulate(1, points)
-    jacobians = np.einsum("cvi,jv->cij", corners[:, :, :tdim], hats[1:, 0])
+    linear = basix.ufl.element("Lagrange", domain.basix_cell(), 1).tabulate(1, points)
+    jacobians = np.einsum("cvi,jv->cij", corners[:, :, :tdim], linear[1:, 0])
     table = u.function_space.element.basix_element.tabulate(1, points)[..., 0]
     local = u.x.array[u.function_space.dofmap.list[:owned]] @ table.transpose(0, 2, 1)
     gradients = np.einsum("cji,jcq->icq", np.linalg.inv(jacobians), local[1:])
-    x = np.einsum("qv,cvi->icq", hats[0], corners)
+    x = np.einsum("qv,cvi->icq", linear[0], corners)
     return x, np.abs(np.linalg.det(jacobians))[:, None] * weights, local[0], gradients
 
 

@@ -80,13 +80,13 @@ def test_closed_forms_for_linear_elements():
     cells = geometry_dofmap(domain)
     corners = domain.geometry.x[cells][:, :, :2]
     affine = np.concatenate([np.ones((len(cells), 3, 1)), corners], axis=2)
-    area, hats = np.abs(np.linalg.det(affine)) / 2, np.linalg.inv(affine)[:, 1:].transpose(0, 2, 1)
-    slope = np.einsum("cv,cvi->ci", problem.u.x.array[problem.u.function_space.dofmap.list], hats)
-    # Bump i is 4 times the product of the hats but the i-th; the midpoint rule is exact here.
+    area, grads = np.abs(np.linalg.det(affine)) / 2, np.linalg.inv(affine)[:, 1:].transpose(0, 2, 1)
+    slope = np.einsum("cv,cvi->ci", problem.u.x.array[problem.u.function_space.dofmap.list], grads)
+    # Edge function i is 4 times the product of the other two vertex functions; midpoints are exact.
     at_midpoints = (1 - np.eye(3)) / 2
     j, k = [1, 2, 0], [2, 0, 1]
     gradients = 4 * (
-        at_midpoints[:, j, None] * hats[:, None, k] + at_midpoints[:, k, None] * hats[:, None, j]
+        at_midpoints[:, j, None] * grads[:, None, k] + at_midpoints[:, k, None] * grads[:, None, j]
     )
     A = np.einsum("c,cqix,cqjx->cij", area / 3, gradients, gradients)
     residual = area[:, None] / 3 * (1 - np.einsum("cqix,cx->ci", gradients, slope))
@@ -105,7 +105,7 @@ def test_closed_forms_for_linear_elements():
     assert hp2l.estimate(problem, "diagonal", 1).cells == pytest.approx(norms(diagonal), abs=1e-11)
 
     mean_slope = np.stack([over_both_cells(slope[:, [i] * 3]) / 2 for i in (0, 1)], axis=2)
-    flux = 2 / 3 * np.einsum("cix,cix->ci", mean_slope, -2 * area[:, None, None] * hats)
+    flux = 2 / 3 * np.einsum("cix,cix->ci", mean_slope, -2 * area[:, None, None] * grads)
     systems = np.where(free[:, :, None] & free[:, None, :], A, np.eye(3))
     local = np.linalg.solve(systems, (free * (residual + flux))[:, :, None])[:, :, 0]
     for method in ("neumann", "laplace"):

@@ -97,10 +97,10 @@ def test_is_the_block_iteration_in_the_hierarchical_basis(cell, degree, steps, r
             np.testing.assert_allclose(gathered(x)[free], expected @ gathered(b)[free], atol=1e-10)
 
 
-@pytest.fixture(scope="module", params=["bumps", "quartic", "refined"])
+@pytest.fixture(scope="module", params=["quadratic", "quartic", "refined"])
 def two_levels(request):
     """A Laplacian with jumps on distorted cells, its split, and the cells' largest gamma."""
-    degree = {"bumps": 2, "quartic": 4, "refined": 1}[request.param]
+    degree = {"quadratic": 2, "quartic": 4, "refined": 1}[request.param]
     meshes = refinements(irregular("triangle", 3 if degree == 4 else 5), int(degree == 1))
     V = lagrange(meshes[-1], degree)
     jumps = 1.0 if degree == 1 else lambda x: 10 ** (2 * np.sin(40 * x[0] * x[1]))

@@ -313,8 +313,8 @@ def test_coarse_space_of_the_paper_follows_the_degrees(tmp_path):
     problem.solver.view(viewer)
     viewer.destroy()
     edges = space.mesh.topology.connectivity(2, 1).array.reshape(-1, 3)
-    bumps = edges.max() + 1 - len(np.unique(edges[space.degrees == 1]))
-    unknowns = 25 + bumps + np.count_nonzero(space.degrees >= 3)
+    on_edges = edges.max() + 1 - len(np.unique(edges[space.degrees == 1]))
+    unknowns = 25 + on_edges + np.count_nonzero(space.degrees >= 3)
     assert f" {unknowns} unknowns" in (tmp_path / "view").read_text()
 
 

@@ -55,7 +55,7 @@ def draw_method():
             axes.plot(*nodes, ".", color=colour)
     patch.plot(*x.T, "o", color=FADED)
     patch.plot(*x[centre], "o", color=VERTEX)
-    reds = LinearSegmentedColormap.from_list("hat", ["white", "#e8998f"])
+    reds = LinearSegmentedColormap.from_list("reds", ["white", "#e8998f"])
     coarse.tricontourf(mesh, np.arange(len(x)) == centre, 16, cmap=reds, vmin=0.04, zorder=0)
     for axes in (blocks, coarse):
         axes.plot(*x.T, "o", color=VERTEX)

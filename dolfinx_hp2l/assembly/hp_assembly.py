@@ -67,8 +67,7 @@ def facet_tensors(space: HpSpace, kernels: KernelsByDegree) -> Iterator[Tensors]
                 step = nodes.batch_size(degree, 2 * components)
                 for start in range(0, len(facets), step):
                     part = integral.on(facets[start : start + step])
-                    tensors = np.zeros((len(part.cells), *(2 * n for n in form.shape)), SCALAR)
-                    form.add(part, tensors, np.arange(len(tensors)))
+                    tensors = form.on_interior_facets(part)
                     sides = [Batch(int(pair[i]), part.cells[:, i]) for i in (0, 1)]
                     left, right = (nodes.cell_bases(side, degree) for side in sides)
                     bases = np.block([[left, 0 * right], [0 * left, right]])

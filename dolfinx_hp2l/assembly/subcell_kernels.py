@@ -40,9 +40,9 @@ def on_subcells(
         tensors = np.zeros((len(cells), *kernels.shape), dtype=SCALAR)
         to_nodes = restriction(geometry, corners)
         to_dofs = [restriction(element, corners) for element in elements]
-        hats = lagrange(cell, 1).at(corners)[None]
+        linear = lagrange(cell, 1).at(corners)[None]
         for part, rows, values, coordinates in packed:
-            outer = containing_entities(cell, hats, entity_dim(mesh, part.kind))[0]
+            outer = containing_entities(cell, linear, entity_dim(mesh, part.kind))[0]
             chosen, local = np.nonzero(part.local == outer)
             if len(chosen):
                 inner = part._replace(
@@ -85,11 +85,11 @@ class SubcellKernels:
 
     def on_cells(self, cells: NDArray[np.int32]) -> Values:
         """As `FormKernels.on_cells`."""
-        hats = lagrange(self._own.cell_type, 1).at(self._own.points)
+        linear = lagrange(self._own.cell_type, 1).at(self._own.points)
         size = self._high.element.dim * self._components
         total = np.zeros((len(cells), *(size for _ in self._kernels.shape)), dtype=SCALAR)
         for corners, tensors in on_subcells(self._kernels, cells, self._parts):
-            basis = self._own.interpolation_matrix @ self._high.at(hats @ corners)
+            basis = self._own.interpolation_matrix @ self._high.at(linear @ corners)
             total += in_bases(
                 tensors, np.broadcast_to(basis, (len(cells), *basis.shape)), self._components
             )

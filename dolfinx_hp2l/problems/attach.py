@@ -23,11 +23,8 @@ from dolfinx_hp2l.problems.taking_over import (
     own_solve,
     precondition,
     tighten_default_tolerance,
-    without_stale_tolerances,
 )
 from dolfinx_hp2l.spaces.hp_space import HpSpace
-
-__all__ = ["attach", "guarded_solve", "own_solve", "without_stale_tolerances"]
 
 Problem: TypeAlias = LinearProblem | NonlinearProblem
 Result = TypeVar("Result")

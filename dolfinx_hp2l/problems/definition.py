@@ -12,8 +12,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.assembly.form_kernels import SCALAR, FormKernels
-from dolfinx_hp2l.compat.forms import applies_to
+from dolfinx_hp2l.assembly.form_kernels import FormKernels
+from dolfinx_hp2l.compat.forms import SCALAR, applies_to
 from dolfinx_hp2l.compat.meshes import belongs_to
 from dolfinx_hp2l.meshes.tags import Tag, Tags, checked_tags
 from dolfinx_hp2l.parallel.ghosts import combine

@@ -112,11 +112,6 @@ class SchurInverse(Owner):
     def _sizes(self) -> Values:
         return np.abs(self._saddle.pivots)
 
-    def factor_for(self, solve: Action) -> float:
-        """The sign that makes a user's approximation agree with S."""
-        z = self._probe() * self._sizes
-        return float(np.sign(dot(self._comm, z, solve(z)).real)) or 1.0
-
     def _inverse(self, matrix: PETSc.Mat, name: str, options: dict[str, str]) -> Action:
         """A solver for `matrix + C`."""
         added = np.where(self._free, 1e-10 * diagonal_of(matrix), 0)
