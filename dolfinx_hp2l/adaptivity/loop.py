@@ -138,6 +138,7 @@ class _Loop:
             chain = strides.long_step(step, marked, remaining, self.strategy, self.max_degree)
             if chain and chain[-1].space.num_dofs <= limit:
                 return chain
+            marked = strides.short_step(estimate, marked, remaining)
         plan = self.choose(estimate, marked, self.strategy, self.max_degree)
         if self.choose is choice.choose and not gaining:
             # Lowering and raising the same cells could otherwise go on for ever.

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from dolfinx_hp2l.adaptivity.choice import choose
-from dolfinx_hp2l.adaptivity.estimation import Details
+from dolfinx_hp2l.adaptivity.estimation import Details, Estimate
 from dolfinx_hp2l.adaptivity.history import Step
-from dolfinx_hp2l.adaptivity.marking import gains
+from dolfinx_hp2l.adaptivity.marking import gains, mark
 from dolfinx_hp2l.adaptivity.refinement import Plan, Refinement, can_split, refine
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.meshes.cell_shapes import around_vertices, cell_corners
@@ -25,6 +25,8 @@ from dolfinx_hp2l.spaces.hp_space import degree_limit
 _ORDINARY, _LONG = 0.3, 1.2e-3
 # The last step aims at this part of the squared tolerance.
 _AIM = 0.7
+# It marks at least this part of the squared error.
+_SHORTEST = 0.4
 # The dofs grow, so the threshold must fall by this power of the factor on the squared error.
 _POWER = 1.13
 # So many dofs are few, and such an accuracy is soon reached.
@@ -135,3 +137,13 @@ def long_step(
     layers[(details.exponents == 1) | (mesh.topology.dim != 2)] = 1
     layers = around_vertices(mesh, layers[:, None] * singular, MPI.MAX)
     return _graded(step, plan, layers, details.exponents, top)
+
+
+def short_step(
+    estimate: Estimate, marked: NDArray[np.bool_], remaining: float
+) -> NDArray[np.bool_]:
+    """Fewer than the `marked` cells, if those would overshoot the tolerance. Collective."""
+    fraction = max(1 - _AIM * remaining**2, _SHORTEST)
+    return (
+        mark(estimate, fraction) if fraction < 1 - _ORDINARY and estimate.goal is None else marked
+    )
