@@ -47,4 +47,8 @@ def raised_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
     kinds = (TypeError, ValueError, NotImplementedError, MemoryError, OverflowError)
     kind = next((kind for kind in kinds if isinstance(failure, kind)), RuntimeError)
     kind, message = comm.bcast((kind, str(failure)), root=first)
-    raise kind(message) if failure is None else failure
+    try:
+        raise kind(message) if failure is None else failure
+    finally:
+        # Its traceback holds this frame, and that cycle would keep the callers' PETSc objects.
+        del failure

@@ -8,6 +8,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import dolfinx_hp2l as hp2l
+from dolfinx_hp2l.preconditioners.coarse.skeleton import Skeleton
 from dolfinx_hp2l.preconditioners.driver import Driver
 from hp_cases import COMM, constant
 from solver_cases import (
@@ -24,6 +25,7 @@ from solver_cases import (
     side,
     square_space,
     viewed,
+    weak_condition_forms,
 )
 
 pytestmark = pytest.mark.ranks(1, 2)
@@ -54,7 +56,7 @@ def test_the_tutorials_time_loop_gives_the_answer_of_lu(matrix_first):
     A = petsc.assemble_matrix(a, bcs=[bc])
     A.assemble()
     solver = bare_solver("preonly", "lu", A if matrix_first else None)
-    solver.setTolerances(rtol=1e-2)
+    solver.setTolerances(rtol=1e-2, max_it=1)
     hp2l.attach(solver, V)
     solver.setOperators(A)
     results = []
@@ -75,8 +77,12 @@ def test_a_factorisation_stays_exact_however_it_is_handed_over():
     V = square_space()
     A = Equation(V).matrix()
     only_pc, reset, gmres = (bare_solver(kind, "lu", A) for kind in ("preonly", "preonly", "gmres"))
+    PETSc.Options(only_pc.getOptionsPrefix())["pc_hp2l_coarse_pc_type"] = "gamg"
     with pytest.warns(RuntimeWarning, match=r"factorisation.*attach\(ksp, V\)"):
         hp2l.attach(only_pc.getPC(), V)
+    b, x = random_vector(A), A.createVecRight()
+    only_pc.getPC().apply(b, x)
+    assert distance(x, direct_solution(A, b)) < 1e-8
     hp2l.attach(reset, V)
     reset.setType("preonly")
     hp2l.attach(gmres, V)
@@ -115,6 +121,32 @@ def test_a_penalty_under_the_users_method_neither_repeats_a_step_nor_ends_it_ear
         problem.solve()
         results.append(T.x.petsc_vec.copy())
     assert distance(*results) < 1e-7
+
+
+@pytest.mark.ranks(1)
+def test_a_penalty_does_not_hide_that_the_iterations_ran_out():
+    forms = weak_condition_forms(square_space(), 1e14, 0)
+    parts = {"pc_hp2l_smoother": "blocks", "pc_hp2l_coarse_space": "linear"}
+    problem = linear_problem(*forms, [], parts | {"ksp_type": "preonly"})
+    hp2l.attach(problem)
+    problem.solver.setTolerances(rtol=1e-8, max_it=6)
+    with pytest.raises(hp2l.ConvergenceError, match="MAX_IT"):
+        problem.solve()
+    assert problem.solver.getResidualNorm() < 1e-8 * problem.b.norm()
+
+
+def test_a_problem_serves_again_after_ctrl_c_in_a_change_of_recipe(monkeypatch):
+    problem = Equation(square_space(12), D=(1, 1e-6)).problem()
+    hp2l.attach(problem)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Skeleton, "level", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            problem.solve()
+    assert distance(problem.solve().x.petsc_vec, direct_solution(problem.A, problem.b)) < 1e-7
 
 
 def test_options_that_undo_attach_warn():
@@ -180,7 +212,9 @@ def test_a_free_body_is_still_refused(thickness, poisson):
         strip(thickness, poisson, [100, 2], fixed=False).solve()
 
 
-@pytest.mark.parametrize("given", [{"pc_hp2l_smoother": "blocks"}, LU])
+@pytest.mark.parametrize(
+    "given", [{"pc_hp2l_smoother": "blocks"}, {"pc_hp2l_method": "hierarchical"}, LU]
+)
 def test_an_obstacle_problem_on_the_inactive_set(given):
     V = square_space()
     floor, ceiling, results = fem.Function(V), fem.Function(V), []

@@ -148,3 +148,8 @@ def test_extras_and_make_targets():
     assert extras <= set(project["optional-dependencies"])
     targets = re.findall(r"^(\w+):", (TOP / "Makefile").read_text(), re.MULTILINE)
     assert {"demo", "test", "bench", "lint", "docs", "docker"} <= set(targets)
+
+
+def test_a_plan_still_unpacks_into_three():
+    plan = hp2l.Plan(2, True, cuts=0.25)._replace(degrees=3)
+    assert (*plan, plan.cuts) == (3, True, False, 0.25)

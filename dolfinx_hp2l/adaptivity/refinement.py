@@ -26,8 +26,14 @@ from dolfinx_hp2l.spaces.hp_space import HpSpace, checked_degrees
 _GRADING = 1 / 3
 
 
-class Plan(NamedTuple):
-    """What is to become of each owned cell.
+class _PlanTuple(NamedTuple):
+    degrees: ArrayLike
+    split: ArrayLike = False
+    singular: ArrayLike = False
+
+
+class Plan(_PlanTuple):
+    """What is to become of each owned cell. It unpacks into `degrees, split, singular`.
 
     Attributes:
         degrees: Its new degree, which its children inherit.
@@ -40,10 +46,21 @@ class Plan(NamedTuple):
             axis holds the cuts for a stack of layers, from the innermost on.
     """
 
-    degrees: ArrayLike
-    split: ArrayLike = False
-    singular: ArrayLike = False
     cuts: ArrayLike = 0.0
+
+    def __new__(
+        cls,
+        degrees: ArrayLike,
+        split: ArrayLike = False,
+        singular: ArrayLike = False,
+        cuts: ArrayLike = 0.0,
+    ) -> "Plan":
+        plan = super().__new__(cls, degrees, split, singular)
+        plan.cuts = cuts
+        return plan
+
+    def _replace(self, **changes: ArrayLike) -> "Plan":  # type: ignore[override]
+        return Plan(**(self._asdict() | {"cuts": self.cuts} | changes))
 
 
 class Refinement:

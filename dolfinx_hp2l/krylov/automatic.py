@@ -97,5 +97,5 @@ class UsersKrylov:
             return
         solve = Solve(ksp, b.array_r, x.array_r.copy(), transposed, steps)
         with solve, np.errstate(all="ignore"):
-            solve.complete()
+            ksp.setConvergedReason(solve.complete())
         x.array_w[:] = solve.x

@@ -22,6 +22,8 @@ _ROUND_OFF = 4 * np.finfo(np.float64).eps
 _WORST_TRUSTED = 1e-4
 # Rows within this ratio of one another all show in the norm of the residual.
 EVEN_ROWS = 1e4
+# With rows scaled to one size, a tolerance counts as missed beyond this factor.
+_SCALED_SLACK = 100
 # The digits that a recipe must gain in a trial.
 _TRIAL_DIGITS = 2.0
 
@@ -170,8 +172,7 @@ class Solve:
             earlier.add(self.x - start, load - residual)
         if norm <= atol:
             return Reason.CONVERGED_ATOL
-        self._serve_small_rows(load, residual, max(rtol, tolerance / reference))
-        return Reason.CONVERGED_RTOL
+        return self._serve_small_rows(load, residual, max(rtol, tolerance / reference))
 
     @property
     def _coarse_level_is_regular(self) -> bool:
@@ -180,23 +181,24 @@ class Solve:
             recipe and recipe.coarse and recipe.coarse.solver.factorises and not recipe.lagged
         )
 
-    def complete(self) -> None:
+    def complete(self) -> int:
         """Go on from a solution that another method has found, if huge rows have misled that."""
         _, load = self._lift()
-        self._serve_small_rows(load, self._residual(self.x), self._ksp.getTolerances()[0], 100)
+        rtol = self._ksp.getTolerances()[0]
+        return self._serve_small_rows(load, self._residual(self.x), rtol, _SCALED_SLACK)
 
     def _serve_small_rows(
         self, load: Values, residual: Values, rtol: float, slack: float = 1
-    ) -> None:
+    ) -> int:
         """Go on while huge rows, as of a penalty term, hide the residual of the others."""
         if self.facts is None or self.facts.spread <= EVEN_ROWS:
-            return
-        scale = self.facts.magnitudes
+            return Reason.CONVERGED_RTOL
+        scale, max_it = self.facts.magnitudes, self._ksp.getTolerances()[3]
         wanted = rtol * self._norm(load / scale) + _ROUND_OFF * self._norm(self.x)
         scaled = self._norm(residual / scale)
         if scaled <= slack * wanted:
-            return
-        while scaled > wanted and self._iterations < self._ksp.getTolerances()[3]:
+            return Reason.CONVERGED_RTOL
+        while scaled > wanted and self._iterations < max_it:
             norm = self._norm(residual)
             self._target = 0.1 * wanted / scaled * norm
             trial, trial_residual, trial_norm, reason = self._correct(residual, self._target)
@@ -205,8 +207,17 @@ class Solve:
             if not stalled:
                 self.x, residual, scaled = trial, trial_residual, trial_scaled
                 self._record(trial_norm)
-            if not (reason < 0 and self._change_course(reason, stalled, norm)) and stalled:
-                return
+            troubled = (reason < 0 or stalled) and scaled > _SCALED_SLACK * wanted
+            changed = (
+                troubled
+                and self._iterations < max_it
+                and self._change_course(reason, stalled, norm)
+            )
+            if stalled and not changed:
+                break
+        if scaled <= _SCALED_SLACK * wanted:
+            return Reason.CONVERGED_RTOL
+        return Reason.DIVERGED_MAX_IT if self._iterations >= max_it else Reason.DIVERGED_BREAKDOWN
 
     def try_out(self) -> None:
         """Iterate until a recipe has gained a few digits without seeming slow."""
@@ -225,7 +236,8 @@ class Solve:
                 self._use_cg, self._target, self._target, 100, divergence, enough, steering.is_slow
             )
             reason = trial.run(self._comm, self._system(load))[1]
-            if reason > 0 or not self._change_course(reason, False, norm):
+            patient = reason == Reason.DIVERGED_MAX_IT and trial.gave_up is None
+            if reason > 0 or patient or not self._change_course(reason, False, norm):
                 steering.finish(trial.steps, trial.digits_gained, trial=True)
                 return
 
@@ -297,6 +309,7 @@ class Solve:
             system = self._system(residual)
             self.method = f"{'cg' if self._use_cg else 'fgmres'} on the {system.name} system"
             trial, reason = self.running.run(self._comm, system)
+        trial[self._fixed] = 0
         trial += self.x
         if null_space := self._null_space():
             self._in.array_w[:] = trial

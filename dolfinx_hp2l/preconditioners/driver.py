@@ -74,8 +74,15 @@ class Driver:
     _method: Method
     _findings: Findings
 
-    def __init__(self, given: Given, steered: bool, inactive: Indices | None = None) -> None:
-        """`inactive` are the local rows that the matrices have, if not all."""
+    def __init__(
+        self, given: Given, steered: bool, exact: bool = False, inactive: Indices | None = None
+    ) -> None:
+        """`steered` and `exact` are as for `start_solve`, until that is called.
+
+        `inactive` are the local rows that the matrices have, if not all.
+        """
+        self._exact = exact
+        self._failure: tuple[type[Exception], str] = (ValueError, _SINGULAR)
         self._given, self._steered, self._inactive = given, steered, inactive
         self._sizes = _sizes(given)
         self._family: Callable[[Given], Method] | None = None
@@ -105,6 +112,7 @@ class Driver:
             mass_share=facts.mass_share,
             skew_share=facts.skew_share,
             steered=self._steered,
+            must_be_exact=self._exact,
             assembled=assembled,
         )
         if not renewed:
@@ -145,7 +153,6 @@ class Driver:
 
     def _build(self) -> None:
         """Build what the policy chooses, and ask again after each setback."""
-        failure: tuple[type[Exception], str] = (ValueError, _SINGULAR)
         settings = self._given.settings
         while recipe := self._choose():
             findings = self._findings
@@ -164,7 +171,7 @@ class Driver:
             except NotDefinite:
                 self._learn(indefinite=True)
             except PartFailed as setback:
-                failure = (setback.kind, str(setback))
+                self._failure = (setback.kind, str(setback))
                 part = recipe.smoother if isinstance(setback, SmootherFailed) else recipe.coarse
                 short = setback.kind is MemoryError
                 self._findings = policy.after_failure(settings, findings, part, short)
@@ -177,7 +184,7 @@ class Driver:
             else:
                 self._learn(built=recipe, drift=findings.drift if keep else 0.0)
                 return
-        raise failure[0](failure[1])
+        raise self._failure[0](self._failure[1])
 
     def _adopt_null_space(self) -> bool:
         """Start again if a part of the near null space is null, and has not been given as such."""
@@ -195,7 +202,7 @@ class Driver:
         Returns:
             Whether the recipe has yet to show that it converges well.
         """
-        findings, self._steered = self._findings, steered
+        findings, self._steered, self._exact = self._findings, steered, must_be_exact
         same = (findings.steered, findings.must_be_exact) == (steered, must_be_exact)
         if not same:
             self._learn(steered=steered, must_be_exact=must_be_exact)
@@ -205,7 +212,7 @@ class Driver:
 
     def _rebuild_if_changed(self) -> bool:
         recipe, standing = self._choose(), self.recipe
-        if recipe is None or (recipe, recipe.definite) == (standing, standing.definite):
+        if recipe is not None and (recipe, recipe.definite) == (standing, standing.definite):
             return False
         self._build()
         return (self.recipe, self.recipe.definite) != (standing, standing.definite)

@@ -20,6 +20,7 @@ class OnInactiveSet:
         """`rows` are the local rows in the whole matrix of those that are left."""
         self._given, self._method, self._rows = given, method, rows
         self._size = len(given.space.nodes) * given.space.components
+        self._whole = PETSc.Mat()
 
     def load(self, matrix: PETSc.Mat) -> Loaded:
         """Take new values."""
@@ -32,13 +33,11 @@ class OnInactiveSet:
             np.concatenate([fetch(comm, rows + first, columns), active + first]),
         )
         values = np.concatenate([values, np.ones(len(active))])
-        whole = aij_matrix(
+        self._whole.destroy()
+        self._whole = aij_matrix(
             comm, csr_array((values, places), (self._size, space.num_dofs)), self._size
         )
-        try:
-            loaded = self._method.load(whole)
-        finally:
-            whole.destroy()
+        loaded = self._method.load(self._whole)
         return loaded._replace(facts=loaded.facts.on_rows(rows))
 
     def build(self, recipe: Recipe, null_spaces: NullSpaces, keep_coarse: bool) -> None:
@@ -81,3 +80,4 @@ class OnInactiveSet:
     def destroy(self) -> None:
         """Free the PETSc objects."""
         self._method.destroy()
+        self._whole.destroy()

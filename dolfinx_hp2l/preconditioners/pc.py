@@ -40,6 +40,7 @@ class Attachment(NamedTuple):
         steered: Whether the Krylov method steers, as far as is known before a solve.
         factorised: Whether the PC was a factorisation, so that `preonly` must stay exact.
         inactive_set: During an active-set Newton step, gives the global rows of its matrix.
+        must_be_exact: Whether one application must solve, as far as is known before a solve.
     """
 
     space: Decomposition
@@ -49,6 +50,7 @@ class Attachment(NamedTuple):
     steered: bool = False
     factorised: bool = False
     inactive_set: Callable[[], Indices | None] | None = None
+    must_be_exact: bool = False
 
 
 def install(pc: PETSc.PC, attachment: Attachment) -> "TwoLevelPC":
@@ -173,10 +175,11 @@ class TwoLevelPC:
             )
         self._set_up_for, self._comm = None, pc.comm.tompi4py()
         rows = self._checked_rows(attachment, matrix)
-        if self._driver is None:
+        if self._driver is None or not self._driver.is_ready:
+            self._release()
             self.setFromOptions(pc)
             given = Given(self._comm, attachment.space, self._settings, attachment.hierarchy)
-            self._driver = Driver(given, attachment.steered, rows)
+            self._driver = Driver(given, attachment.steered, attachment.must_be_exact, rows)
         with self._guarded(), logged("SetUp"):
             self._driver.update(matrix, matrix.getNullSpace() or operator.getNullSpace())
         self._set_up_for = (matrix.id, matrix.stateGet())
@@ -193,7 +196,6 @@ class TwoLevelPC:
     def _ready(self, pc: PETSc.PC) -> Driver:
         # PETSc does not set up again after a failure, or after new options.
         if self._set_up_for is None or self._driver is None or not self._driver.is_ready:
-            self._release()
             self.setUp(pc)
         assert self._driver is not None
         return self._driver

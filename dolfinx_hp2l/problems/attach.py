@@ -91,7 +91,7 @@ def attach(
         raise ValueError("An SNES, KSP or PC does not know its space. Call attach(ksp, V).")
     if isinstance(target, PETSc.PC):
         was_exact = factorises(target)
-        context = precondition(target, V, method, hierarchy)
+        context = precondition(target, V, method, hierarchy, must_be_exact=was_exact)
         if was_exact:
             warnings.warn(
                 "This PC was a factorisation, and its KSP may rely on that. Under preonly it will "

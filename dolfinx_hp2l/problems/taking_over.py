@@ -54,11 +54,12 @@ def precondition(
     hierarchy: MeshHierarchy | None,
     steered: bool = False,
     inactive_set: Callable[[], Indices | None] | None = None,
+    must_be_exact: bool = False,
 ) -> TwoLevelPC:
     """Make a PC the two-level method. If that is refused, it stays as it was."""
     blocks = decomposition_of(space)
     ancestry = None if hierarchy is None else block_ancestry(hierarchy, space.mesh, blocks)
-    known = (UsersKrylov(), steered, factorises(pc), inactive_set)
+    known = (UsersKrylov(), steered, factorises(pc), inactive_set, must_be_exact)
     return install(pc, Attachment(blocks, method, ancestry, *known))
 
 
@@ -119,10 +120,12 @@ def choose_krylov(ksp: PETSc.KSP, options: Mapping[str, str]) -> None:
         ksp.setPCSide(side)
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setAttr(NORM_CHOSEN_FOR, kind)
-    given, (rtol, atol, *_) = _number(options.get("ksp_rtol")) or _RTOL, ksp.getTolerances()
+    given, (rtol, atol, _, max_it) = _number(options.get("ksp_rtol")) or _RTOL, ksp.getTolerances()
     if kind in NO_ITERATION and factorises(ksp.getPC()):
-        # A direct solve has no use for tolerances, so loose ones were not meant for it.
-        ksp.setTolerances(rtol=min(rtol, given, _RTOL), atol=min(atol, 1e-50))
+        # A direct solve has no use for limits, so loose ones were not meant for it.
+        ksp.setTolerances(
+            rtol=min(rtol, given, _RTOL), atol=min(atol, 1e-50), max_it=max(max_it, 10_000)
+        )
     elif rtol == _PETSC_RTOL and (kind in NO_ITERATION or given != _PETSC_RTOL):
         ksp.setTolerances(rtol=min(given, _RTOL))
 

@@ -111,6 +111,8 @@ class PetscSolver:
 
     def _options(self) -> dict[str, str]:
         given, chosen = self._given, self._given.settings.coarse_options
+        if self._kind.factorises and "pc_type" in chosen:
+            chosen = {}  # The policy has overruled them, for a solve that must be exact.
         if self._own is not None:
             defaults = {"pc_type": "python"}
         elif self._kind == SolverKind.CUSTOM:
