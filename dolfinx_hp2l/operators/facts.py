@@ -101,9 +101,9 @@ def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
             "The matrix is singular: it has a row of zeros. Assemble it before solving, and give "
             "every dof an equation (the form must cover all cells) or a Dirichlet condition."
         )
-    shares = float(maxima[0]) / -float(maxima[1]), heavy / max(free, 1), skew / max(free, 1)
+    spread, free = float(maxima[0]) / -float(maxima[1]), max(free, 1)
     rows = survey.magnitudes, isolated, diagonal, survey.product
-    return MatrixFacts(not asymmetric, not not_hermitian, *shares, *rows)
+    return MatrixFacts(not asymmetric, not not_hermitian, spread, heavy / free, skew / free, *rows)
 
 
 @kernel

@@ -81,7 +81,7 @@ class Multifrontal:
     def update(self, level: Level) -> None:
         """Factorise, and raise a `Setback` unless the result can be trusted."""
         done = self.factorise(level)
-        if np.finfo(self._dtype).bits < 64:
+        if self._dtype in (np.float32, np.complex64):
             # What goes wrong in single precision says nothing of the matrix.
             if not (done and corrects_lowest_mode(level, lambda b: self.solve(b, False))):
                 raise CoarseSolverFailed("The coarse level needs double precision.")
