@@ -92,9 +92,8 @@ def choose(
     singular = _singular_vertices(mesh, expansion, splittable, marked)
     graded = singular.any(axis=1)
     smooth = (expansion.decay < _SLOWEST_DECAY) & (estimate.details.hidden_share < 0.5)
-    raised = (
-        marked & ~graded & (degrees < (max_degree or degree_limit(mesh))) & (smooth | ~splittable)
-    )
+    top = max_degree or degree_limit(mesh)
+    raised = marked & ~graded & (degrees < top) & (smooth | ~splittable)
     split = marked & ~graded & ~raised & splittable
 
     least = mesh.comm.allreduce(gains(estimate)[marked].min(initial=np.inf), MPI.MIN)
@@ -104,6 +103,5 @@ def choose(
         split & (degrees > _HIGH_DEGREE) & (~smooth | (degrees == degree_limit(mesh)))
     )
     plan = Plan(degrees + raised - lowered, split, singular)
-    top = max_degree or degree_limit(mesh)
     plan = toward_singular_edges(plan, estimate.details, top)
     return directed(plan, estimate, marked, top) if strategy == "hp" else plan

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dolfinx_hp2l.adaptivity.estimators.element_cache import ElementCache
 from dolfinx_hp2l.adaptivity.estimators.form_parts import laplacian, principal_part, reaction_part
-from dolfinx_hp2l.assembly.form_kernels import SCALAR
+from dolfinx_hp2l.compat.forms import SCALAR
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.problems.adaptable import ErrorEquation
 from dolfinx_hp2l.problems.definition import Forms

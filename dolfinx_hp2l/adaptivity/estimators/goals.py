@@ -18,7 +18,7 @@ from ufl.corealg.multifunction import MultiFunction
 from dolfinx_hp2l.adaptivity.estimators.enrichment import Enrichment
 from dolfinx_hp2l.adaptivity.estimators.global_problems import ErrorSystem
 from dolfinx_hp2l.assembly import hp_assembly
-from dolfinx_hp2l.assembly.form_kernels import SCALAR
+from dolfinx_hp2l.compat.forms import SCALAR
 from dolfinx_hp2l.meshes.tags import Tag
 from dolfinx_hp2l.problems.definition import Definition, checked_form, with_quadrature
 from dolfinx_hp2l.spaces.hp_space import copy_values

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from dolfinx_hp2l.adaptivity.estimators.enrichment import CellValues, Enrichment
 from dolfinx_hp2l.adaptivity.estimators.form_parts import Flux, given_outflow, laplacian, outflow
 from dolfinx_hp2l.adaptivity.estimators.global_problems import complement
-from dolfinx_hp2l.assembly.form_kernels import SCALAR
 from dolfinx_hp2l.assembly.hp_assembly import in_bases, unrolled
+from dolfinx_hp2l.compat.forms import SCALAR
 from dolfinx_hp2l.meshes.entities import cell_entities
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, lagrange
 from dolfinx_hp2l.parallel.ghosts import combine, global_indices

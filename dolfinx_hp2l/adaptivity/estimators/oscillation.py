@@ -33,11 +33,11 @@ def _unexplained(
     table = element.tabulate(1, points)[:, :, bubbles, 0]
     stiffness = ((table[1:].transpose(0, 2, 1) * weights) @ table[1:]).sum(axis=0)
     to_orthonormal = np.linalg.inv(np.linalg.cholesky(stiffness))
-    moments, hats = to_orthonormal @ (table[0].T * weights), lagrange(cell, 1).at(points)
+    moments, linear = to_orthonormal @ (table[0].T * weights), lagrange(cell, 1).at(points)
     loads, sources = [], []
     for corners, vectors in on_subcells(load, cells, parts):
         loads.append(to_orthonormal @ vectors.reshape(len(cells), element.dim, -1)[:, bubbles])
-        sources.append(moments @ lagrange(cell, degree).at(hats @ corners))
+        sources.append(moments @ lagrange(cell, degree).at(linear @ corners))
     explained, rest = np.linalg.qr(np.vstack(sources))[0], np.hstack(loads)
     rest -= explained @ (explained.T @ rest)
     return (np.abs(rest) ** 2).sum(axis=(1, 2)) * float(parts) ** (points.shape[1] - 2)
