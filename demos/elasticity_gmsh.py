@@ -24,7 +24,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 import dolfinx_hp2l as hp2l
 
 comm = MPI.COMM_WORLD
-cell_size = 0.06 if "HP2L_DEMO_SMALL" in os.environ else 0.025
+cell_size = 0.045 if "HP2L_DEMO_SMALL" in os.environ else 0.025
 length, outer, inner = 0.8, 0.08, 0.05  # m
 young, poisson, force = 210e9, 0.3, 50e3  # Pa, 1, N
 

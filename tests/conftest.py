@@ -1,6 +1,8 @@
 """Selects the tests that belong to this run's number of ranks and scalar type."""
 
 import gc
+import os
+import zlib
 
 from mpi4py import MPI
 
@@ -9,9 +11,19 @@ import pytest
 from petsc4py import PETSc
 
 
-def _belongs_to_this_run(item):
+def _sizes(item):
+    """With HP2L_SHARE_RANKS, a test runs on only one of its parallel sizes, mostly the least."""
     ranks = item.get_closest_marker("ranks")
-    if MPI.COMM_WORLD.size not in (ranks.args if ranks else (1,)):
+    sizes = ranks.args if ranks else (1,)
+    parallel = sorted(size for size in sizes if size > 1)
+    if "HP2L_SHARE_RANKS" not in os.environ or len(parallel) < 2:
+        return sizes
+    turns = parallel + [parallel[0]] * 4
+    return {*sizes} - {*parallel} | {turns[zlib.crc32(item.nodeid.encode()) % len(turns)]}
+
+
+def _belongs_to_this_run(item):
+    if MPI.COMM_WORLD.size not in _sizes(item):
         return False
     complex_only = item.get_closest_marker("complex_only") is not None
     if np.issubdtype(PETSc.ScalarType, np.complexfloating):

@@ -12,6 +12,7 @@ from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.krylov.passes import INDEFINITE, Pass, Reason, digits_between
 from dolfinx_hp2l.krylov.recycling import EarlierSolutions
 from dolfinx_hp2l.operators.facts import MatrixFacts, examine, is_sparse
+from dolfinx_hp2l.parallel import routing
 from dolfinx_hp2l.preconditioners.pc import context_of
 from dolfinx_hp2l.preconditioners.recipe import Progress
 from dolfinx_hp2l.preconditioners.steering import System
@@ -71,7 +72,7 @@ class Solve:
         self.running = None
 
     def _norm(self, values: Values) -> float:
-        return math.sqrt(self._comm.allreduce(np.vdot(values, values).real))
+        return routing.norm(self._comm, values)
 
     def _through(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], x: Values) -> Values:
         self._in.array_w[:] = x

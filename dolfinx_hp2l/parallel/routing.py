@@ -1,5 +1,6 @@
 """Sends the rows of arrays to other ranks, during set-up."""
 
+import math
 from typing import Any
 
 from mpi4py import MPI
@@ -114,3 +115,8 @@ def gathered(comm: MPI.Comm, rows: Array, counts: Array | None = None) -> Array:
     whole = np.empty((counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
     comm.Allgatherv(np.ascontiguousarray(rows), [whole, counts * int(np.prod(rows.shape[1:]))])
     return whole
+
+
+def norm(comm: MPI.Comm, values: Array) -> float:
+    """The Euclidean norm of the values of all ranks. Collective."""
+    return math.sqrt(comm.allreduce(np.vdot(values, values).real))

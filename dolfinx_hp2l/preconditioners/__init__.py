@@ -1,1 +1,1 @@
-"""The PETSc preconditioners and Krylov methods."""
+"""The PETSc preconditioners, their policy and their parts."""

@@ -144,10 +144,12 @@ def smoother(sizes: Sizes, findings: Findings, kind: SmootherKind) -> Cost:
 
 def of_recipe(sizes: Sizes, findings: Findings, recipe: Recipe) -> Cost:
     """Of a recipe, without the set-up of parts that stand already."""
-    built, parts = findings.built, [Cost(step=_STEP_OVERHEAD * sizes.ranks)]
+    # Between ranks an iteration has some ten exchanges.
+    overhead = _STEP_OVERHEAD * sizes.ranks * (1 if sizes.ranks == 1 else 3)
+    built, parts = findings.built, [Cost(step=overhead)]
     rows = sum(coarse_rows(sizes, findings, SpaceKind.ALL))
     if recipe.is_diagonal:
-        return Cost(step=_STEP_OVERHEAD * sizes.ranks + 1.6 * findings.entries + 10 * rows)
+        return Cost(step=overhead + 1.6 * findings.entries + 10 * rows)
     if built and built.is_diagonal:
         parts.append(Cost(2 * _PART_OVERHEAD + 50 * findings.entries))  # The copy into blocks.
     if recipe.smoother is not None:

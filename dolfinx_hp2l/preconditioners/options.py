@@ -5,13 +5,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from petsc4py import PETSc
 
 from dolfinx_hp2l.preconditioners.recipe import SmootherKind, SolverKind, SpaceKind
 
-_NAMES = ("method", "smoother", "memory_limit", "coarse_*", "hb_*")
+_NAMES: tuple[str, ...] = ("method", "smoother", "memory_limit", "coarse_*")
+_NAMES += ("hb_inner", "hb_steps", "hb_damping", "hb_degree_levels", "hb_coarse_*")
 _SPACES = (SpaceKind.LINEAR, SpaceKind.QUADRATIC, SpaceKind.BUBBLES)
 _SOLVERS = (SolverKind.HIERARCHICAL, SolverKind.HIERARCHICAL_JACOBI, SolverKind.TWO_LEVEL)
 
@@ -93,7 +95,7 @@ def parse_settings(prefix: str, values: Mapping[str, str]) -> Settings:
         return value
 
     for name in values:
-        if name not in _NAMES and f"{name.partition('_')[0]}_*" not in _NAMES:
+        if not any(fnmatchcase(name, pattern) for pattern in _NAMES):
             raise ValueError(
                 f"Unknown option {prefix}{name}. The options are: {', '.join(_NAMES)}."
             )

@@ -21,7 +21,7 @@ from dolfinx_hp2l.preconditioners.recipe import (
     SpaceKind,
 )
 
-# Iterations for a digit on Poisson's equation in 2D, with a direct solve on the linears.
+# Iterations for a digit on Poisson's equation in 2D, with a direct solve on the P1 level.
 _PACES = {SmootherKind.BLOCKS: 1.3, SmootherKind.EDGE_STARS: 0.9, SmootherKind.VERTEX_STARS: 0.7}
 # Where blocks take d times their usual iterations, a smoother takes d to this power times its own.
 _SENSITIVITY = {
@@ -186,7 +186,7 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     pace *= 0.8 if sizes.degree <= 2 else 1.0
     convection = findings.skew_share * (not findings.hermitian)
     if coarse.space == SpaceKind.LINEAR:
-        # Linears lock in elasticity, resolve too few waves, and are unstable under convection.
+        # P1 locks in elasticity, resolves too few waves, and is unstable under convection.
         waves = min(3 * sizes.degree - 3, 8) if findings.oscillatory else 1.0
         pace *= (1.8 if vectors else 1.0) * waves * (1 + min(sizes.degree, 6) * convection)
     else:

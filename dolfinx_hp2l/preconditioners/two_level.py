@@ -23,6 +23,7 @@ from dolfinx_hp2l.preconditioners.parts import (
     NotDefinite,
     NullSpaces,
     Part,
+    Smoother,
     SmootherFailed,
     logged,
 )
@@ -46,7 +47,7 @@ class TwoLevel:
         self._given, self._nest = given, nest
         with logged("Layout"):
             self.operator = BlockOperator(given.comm, given.space, condense)
-        self._smoother: BlockSweeps | PatchSweeps | None = None
+        self._smoother: Smoother | None = None
         self._pivots: Pivots | None = None
         self._transfer: CoarseSpace | Skeleton | None = None
         self._solver: CoarseSolver | None = None

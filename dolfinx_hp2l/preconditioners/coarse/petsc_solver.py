@@ -49,7 +49,7 @@ _CHEBYSHEV = {
 def _multigrid(given: Given, symmetric: bool) -> dict[str, str]:
     tdim = given.space.tdim
     if not has_package("hypre") or _COMPLEX or given.space.num_components > 1:
-        # Linears of a scalar are too few for GAMG's default, and SOR has no transpose.
+        # GAMG's default coarsens a scalar too fast, and SOR has no transpose.
         coarsening = {"pc_gamg_aggressive_coarsening": "0"} if given.space.components == 1 else {}
         return {"pc_type": "gamg"} | coarsening | (_SOR if symmetric else {})
     if symmetric:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.operators.facts import random_vector
+from dolfinx_hp2l.parallel.routing import norm
 from dolfinx_hp2l.preconditioners.parts import CoarseSolverFailed, Level, Singular
 
 # An eigenvalue this small, against the magnitudes of the rows, is a rounding error: singular
@@ -23,10 +24,6 @@ _UNSTABLE = 1e-10
 _LEFT_OF_ERROR = 0.3
 # The energy of a vector that is known to be nearly null, and is null.
 _NULL_ENERGY = 1e-15
-
-
-def _norm(comm: MPI.Comm, values: Values) -> float:
-    return float(np.sqrt(comm.allreduce(np.vdot(values, values).real)))
 
 
 def product(matrix: PETSc.Mat, values: Values) -> Values:
@@ -44,15 +41,15 @@ def check_factorisation(level: Level, solve: Callable[[Values], Values]) -> None
     """Raise if inverse iteration finds a null vector, or the solves are inaccurate. Collective."""
     comm, scale = level.matrix.comm.tompi4py(), np.sqrt(level.magnitudes)
     mode = random_vector(len(scale), comm.rank).astype(PETSc.ScalarType)
-    growth = _norm(comm, mode)
+    growth = norm(comm, mode)
     for threshold in (_SUSPICIOUS, _SINGULAR):
         load = scale * mode / growth
         x = solve(load)
         mode = scale * x
-        growth = _norm(comm, mode)
+        growth = norm(comm, mode)
         if not np.isfinite(growth):
             raise Singular
-        if _norm(comm, (load - product(level.matrix, x)) / scale) > _UNSTABLE * (1 + growth):
+        if norm(comm, (load - product(level.matrix, x)) / scale) > _UNSTABLE * (1 + growth):
             raise CoarseSolverFailed("The factorisation of the coarse level is inaccurate.")
         if growth < 1 / threshold:
             return
@@ -64,7 +61,7 @@ def corrects_lowest_mode(level: Level, solve: Callable[[Values], Values]) -> boo
     comm, scale = level.matrix.comm.tompi4py(), np.sqrt(level.magnitudes)
     mode = solve(scale * random_vector(len(scale), comm.rank).astype(PETSc.ScalarType))
     left = mode - solve(product(level.matrix, mode))
-    return _norm(comm, scale * left) < _LEFT_OF_ERROR * _norm(comm, scale * mode)
+    return norm(comm, scale * left) < _LEFT_OF_ERROR * norm(comm, scale * mode)
 
 
 def orthonormal(comm: MPI.Comm, vectors: Values) -> Values:

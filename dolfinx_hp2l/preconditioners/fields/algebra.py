@@ -1,6 +1,5 @@
 """PETSc's matrices and preconditioners as functions of arrays. All is collective."""
 
-import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Protocol, Self, TypeVar
@@ -76,11 +75,6 @@ def assign(vector: PETSc.Vec, values: Values) -> None:
 def dot(comm: MPI.Comm, x: Array, y: Array) -> complex:
     """The sum of the products, with no conjugate."""
     return comm.allreduce(x @ y)
-
-
-def norm(comm: MPI.Comm, x: Array) -> float:
-    """The Euclidean norm."""
-    return math.sqrt(comm.allreduce(np.vdot(x, x).real))
 
 
 def random_signs(comm: MPI.Comm, size: int) -> Reals:

@@ -24,6 +24,7 @@ from dolfinx_hp2l.compat.petsc import has_package
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.parallel.routing import norm
 from dolfinx_hp2l.preconditioners.fields.algebra import (
     Action,
     Owner,
@@ -32,7 +33,6 @@ from dolfinx_hp2l.preconditioners.fields.algebra import (
     diagonal_of,
     dot,
     new_pc,
-    norm,
     numbering,
     product,
     random_signs,

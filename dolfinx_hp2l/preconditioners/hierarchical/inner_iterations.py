@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from dolfinx_hp2l.kernels.graph import starts_from
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.operators.block_operator import BlockOperator
+from dolfinx_hp2l.operators.conversion import aij_matrix
 from dolfinx_hp2l.operators.facts import random_vector
 from dolfinx_hp2l.preconditioners.recipe import SmootherKind
 from dolfinx_hp2l.preconditioners.smoothers.patches import PatchSweeps
@@ -43,16 +44,6 @@ class InnerIteration(Protocol):
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
-
-
-def aij_matrix(comm: PETSc.Comm, rows: csr_array, local_columns: int) -> PETSc.Mat:
-    """A PETSc matrix from each rank's rows, whose columns are global. Collective."""
-    rows = rows.sorted_indices()
-    arrays = (rows.indptr, rows.indices, rows.data)
-    kinds = (PETSc.IntType, PETSc.IntType, PETSc.ScalarType)
-    csr = [array.astype(kind, copy=False) for array, kind in zip(arrays, kinds, strict=True)]
-    sizes = ((rows.shape[0], None), (local_columns, rows.shape[1]))
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
 def _bare_blocks(matrix: PETSc.Mat, sizes: NDArray[np.intp]) -> Decomposition:

@@ -20,9 +20,10 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.conversion import aij_matrix
 from dolfinx_hp2l.operators.facts import MatrixFacts
 from dolfinx_hp2l.parallel.routing import fetch
-from dolfinx_hp2l.preconditioners.hierarchical.inner_iterations import InnerIteration, aij_matrix
+from dolfinx_hp2l.preconditioners.hierarchical.inner_iterations import InnerIteration
 from dolfinx_hp2l.spaces.levels import Levels
 
 _Magnitudes = NDArray[np.float64]
