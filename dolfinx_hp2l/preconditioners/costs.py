@@ -133,7 +133,7 @@ def smoother(sizes: Sizes, findings: Findings, kind: SmootherKind) -> Cost:
     block_visits = sum(holders[dim] * sizes.blocks[dim] for dim in dims)
     size = visits / centres * (1 if kind == SmootherKind.VERTEX_STARS else 1.4)
     return Cost(
-        _PART_OVERHEAD + sides * visits * (150 + size * (4 + 0.1 * size)),
+        _PART_OVERHEAD + sides**0.5 * visits * (150 + size * (4 + 0.1 * size)),
         (1.2 + 1.7 * visits / rows) * entries * (1 + sides) / 2
         + 110 * block_visits
         + 150 * centres

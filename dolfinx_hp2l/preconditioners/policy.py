@@ -47,6 +47,8 @@ _MORE_SOLVES = 3
 _SMALL_CHANGE, _MODEST_CHANGE = 0.05, 0.3
 # With this share of heavy rows, and on a mesh with an inside, a smoother alone is worth a try.
 _MASS_SHARE, _FEW_VERTICES = 0.6, 200
+# The share of rows from which convection matters, and the degree from which stars are cheap.
+_SKEW_SHARE, _HIGH_DEGREE = 0.2, 6
 # The ranks beyond which it does not pay that each has the whole matrix, unless that is small.
 _MULTIFRONTAL_RANKS, _SMALL_LEVEL = 8, 20_000
 
@@ -171,6 +173,12 @@ def _candidates(settings: Settings, sizes: Sizes, findings: Findings) -> list[Re
     return recipes
 
 
+def _stars_carry_convection(sizes: Sizes, findings: Findings) -> bool:
+    """At high degree in 2D they take no longer than blocks, whose pace hangs on their order."""
+    convection = findings.skew_share > _SKEW_SHARE and not findings.hermitian
+    return convection and sizes.tdim == 2 and sizes.degree >= _HIGH_DEGREE
+
+
 def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     """The iterations for a digit on a problem of this kind that has no trouble of its own."""
     vectors, coarse = sizes.components > 1, recipe.coarse
@@ -185,6 +193,10 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     pace = _PACES[recipe.smoother] * (1.6 if sizes.tdim == 3 else 1.0)
     pace *= 0.8 if sizes.degree <= 2 else 1.0
     convection = findings.skew_share * (not findings.hermitian)
+    if _stars_carry_convection(sizes, findings):
+        if recipe.smoother == SmootherKind.VERTEX_STARS:
+            return pace
+        pace *= 2
     if coarse.space == SpaceKind.LINEAR:
         # P1 locks in elasticity, resolves too few waves, and is unstable under convection.
         waves = min(3 * sizes.degree - 3, 8) if findings.oscillatory else 1.0
@@ -229,6 +241,7 @@ def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
         steps = max(steps, _pace(sizes, findings, recipe) * digits)
     time = cost.set_up + steps * cost.step
     stars = recipe.smoother not in (None, SmootherKind.BLOCKS)
+    stars &= not _stars_carry_convection(sizes, findings)
     if (findings.paces or stars) and not recipe.is_exact:
         time *= _STANDING_RISK if recipe in findings.paces or recipe.lagged else _UNTRIED_RISK
     if recipe == findings.built:
