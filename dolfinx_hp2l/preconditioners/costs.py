@@ -96,7 +96,7 @@ def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], own: bool)
     repeats = 1 + 0.15 * (sizes.ranks - 1) * math.log2(sizes.ranks)
     matrix = 2 * findings.entries * (sum(rows) / sum(coarse_rows(sizes, findings, SpaceKind.ALL)))
     return Cost(
-        repeats * numeric + 12 * sides * matrix * sizes.ranks + ordering,
+        repeats * numeric + (12 * sides * matrix + 400 * sum(rows)) * sizes.ranks + ordering,
         repeats * 1.4 * entries + 15 * sum(rows) * sizes.ranks,
         13 * sides * entries * repeats / sizes.ranks + 16 * sides * matrix,
     )
@@ -160,7 +160,7 @@ def of_recipe(sizes: Sizes, findings: Findings, recipe: Recipe) -> Cost:
         transfer = Cost(8 * findings.entries, 2.2 * findings.entries + 10 * rows)
         if recipe.smoother is not None:
             set_up = _PART_OVERHEAD + (5 + 30 * share + 300 * share**2) * findings.entries
-            set_up += 220 * sum(sizes.blocks[: sizes.tdim])
+            set_up += 150 * sum(sizes.blocks[: sizes.tdim])
             transfer = Cost(set_up, 5 * share**0.7 * findings.entries)
         both = [transfer, coarse_solver(sizes, findings, recipe.coarse)]
         if built and built.coarse == recipe.coarse:
