@@ -30,8 +30,11 @@ from dolfinx_hp2l.kernels.simd import (
     clear,
     entry,
     fma,
+    gather,
+    lane_sum,
     load,
     prefetch,
+    scatter_subtract,
     splat,
     store,
     store_first,
@@ -161,6 +164,48 @@ def _prefetch_row(A: BlockMatrix, panels: Values, block: int, sign: int) -> None
     prefetch(A.columns, A.column_starts[np.uint64(block)] + sign * _SHORT_LEAD)
 
 
+@inlined
+def _solve_pair(
+    inverses: DiagonalInverses, block: int, b0: complex, b1: complex
+) -> tuple[complex, complex]:
+    """The inverse of a block of two rows, times a vector."""
+    M, at = inverses.values, inverses.starts[np.uint64(block - inverses.first)]
+    x0 = entry(M, at) * b0 + entry(M, at + LANES) * b1
+    return x0, entry(M, at + 1) * b0 + entry(M, at + LANES + 1) * b1
+
+
+@inlined
+def _pair_product(A: BlockMatrix, block: int, width: int, x: Values) -> tuple[complex, complex]:
+    """As `outer_row_product`, for a block of two rows."""
+    base0, base1 = row_base(A, block, np.intp(0)), row_base(A, block, np.intp(1))
+    sum0 = sum1 = splat(x, 0)
+    c, columns = np.intp(2), A.column_starts[np.uint64(block)]
+    while c < width:
+        prefetch(A.upper, base0 + 2 * c - 2 * _ROW_LEAD)
+        part = gather(x, A.columns, columns + c)
+        sum0, sum1 = (
+            fma(load(A.upper, base0 + c), part, sum0),
+            fma(load(A.upper, base1 + c), part, sum1),
+        )
+        c = advanced(c, LANES)
+    return lane_sum(sum0), lane_sum(sum1)
+
+
+@inlined
+def _subtract_pair(
+    A: BlockMatrix, block: int, width: int, x0: complex, x1: complex, lead: int, y: Values
+) -> None:
+    """As `subtract_outer_row`, for a block of two rows."""
+    base0, base1 = row_base(A, block, np.intp(0)), row_base(A, block, np.intp(1))
+    factor0, factor1, zero = splat(y, x0), splat(y, x1), splat(y, 0)
+    c, columns = np.intp(2), A.column_starts[np.uint64(block)]
+    while c < width:
+        prefetch(A.lower, base0 + 2 * c + lead)
+        part = fma(load(A.lower, base1 + c), factor1, fma(load(A.lower, base0 + c), factor0, zero))
+        scatter_subtract(y, A.columns, columns + c, part)
+        c = advanced(c, LANES)
+
+
 @kernel
 def forward(
     A: BlockMatrix, inverses: DiagonalInverses, start: int, end: int, b: Values, x: Values
@@ -175,6 +220,12 @@ def forward(
             _prefetch_row(A, A.lower, block, np.intp(1))
             value = x[np.uint64(first)] = b[np.uint64(first)] * _reciprocal(inverses, block)
             subtract_outer_row(A, block, width, value, b)
+            continue
+        if n == 2:
+            prefetch(A.columns, A.column_starts[np.uint64(block)] + _SHORT_LEAD)
+            x0, x1 = _solve_pair(inverses, block, entry(b, first), entry(b, first + 1))
+            x[np.uint64(first)], x[np.uint64(first + 1)] = x0, x1
+            _subtract_pair(A, block, width, x0, x1, np.intp(2 * _ROW_LEAD), b)
             continue
         _prefetch_beside(A, inverses, block, np.intp(1))
         _solve_block(inverses, block, n, b, first, x, first)
@@ -209,6 +260,14 @@ def backward(
             value = x[np.uint64(first)] = value * _reciprocal(inverses, block)
             if multiply:
                 subtract_outer_row(A, block, width, -value, b)
+            continue
+        if n == 2:
+            prefetch(A.columns, A.column_starts[np.uint64(block)] - _SHORT_LEAD)
+            x0, x1 = _pair_product(A, block, width, x)
+            x0, x1 = _solve_pair(inverses, block, entry(b, first) - x0, entry(b, first + 1) - x1)
+            x[np.uint64(first)], x[np.uint64(first + 1)] = x0, x1
+            if multiply:
+                _subtract_pair(A, block, width, -x0, -x1, np.intp(-2 * _ROW_LEAD), b)
             continue
         _prefetch_beside(A, inverses, block, np.intp(-1))
         while i < n:
