@@ -48,6 +48,19 @@ values = [outer(1.0), outer(1j).imag, apart(Pair(first=7, second=8))]
 print(json.dumps([values, [len(f.stats.cache_misses) for f in (outer, apart)]]))
 """
 RIGHT = [3, 2, 7]
+SCOPE = """
+import gc, weakref, numpy
+from dolfinx_hp2l.kernels.compiled import kernel
+@kernel
+def largest(x):
+    return max(x[0], x[1], x[2])  # Numba rejects an overload for this, and keeps the traceback.
+def caller():
+    local = numpy.ones(3)
+    assert largest(local) == 1
+    return weakref.ref(local)
+gc.disable()
+print(int(caller()() is None and len(largest.stats.cache_misses) == 1))
+"""
 
 
 class Installation:
@@ -55,9 +68,9 @@ class Installation:
         self.top, self.kernels = top, top / "dolfinx_hp2l" / "kernels"
         self.cache = top / "cache" / "dolfinx_hp2l"
 
-    def start(self, **variables):
+    def start(self, script=SCRIPT, **variables):
         environment = os.environ | {"PYTHONPATH": "", "NUMBA_CACHE_DIR": str(self.cache.parent)}
-        command = [sys.executable, "-B", "-c", SCRIPT]
+        command = [sys.executable, "-B", "-c", script]
         return subprocess.Popen(
             command, cwd=self.top, env=environment | variables, stdout=subprocess.PIPE
         )
@@ -101,6 +114,11 @@ def test_an_edit_recompiles_the_kernels_that_import_it_and_no_others(installatio
 
 def test_the_fields_of_an_argument_belong_to_its_signature(installation):
     assert installation.run(FIELDS="second first") == [RIGHT, [0, 1]]
+
+
+def test_compiling_does_not_keep_the_callers_objects_alive(installation):
+    # Else a rank that compiles runs collective destructors later than one that loads.
+    assert installation.run(script=SCOPE) == 1
 
 
 def test_damaged_entries_are_replaced(installation):

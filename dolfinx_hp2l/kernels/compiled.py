@@ -1,9 +1,10 @@
 """How kernels are compiled."""
 
 import contextlib
+import functools
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any, cast
 
@@ -23,10 +24,25 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 
+# The frame of a suspended generator has no caller. Finishing it would give it one again.
+_suspended: list[Iterator[object]] = []
+
+
+def _detached(compile_for: Callable[[object], object], signature: object) -> object:
+    """Compile in a frame that does not lead back to the callers' frames.
+
+    Numba leaves tracebacks in reference cycles. Through them the callers' meshes and PETSc objects
+    would outlive their scope on only the ranks that compile, and their destructors are collective.
+    """
+    frame = (compile_for(each) for each in [signature])
+    _suspended.append(frame)
+    return next(frame)
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, and keep it on disk. It cannot allocate arrays."""
     compiled = numba.njit(**_OPTIONS)(function)
+    compiled.compile = functools.partial(_detached, compiled.compile)
     with contextlib.suppress(OSError):  # The package was installed without its sources.
         compiled._cache = KernelCache(cast(FunctionType, function))  # noqa: SLF001
     return compiled
