@@ -1,13 +1,14 @@
 """How a piecewise polynomial's gradient is spread over the degrees, cell by cell."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.cell_shapes import metrics, reference_stiffness
 from dolfinx_hp2l.meshes.reference_cell import lagrange
 from dolfinx_hp2l.meshes.subcells import is_simplex
@@ -44,9 +45,7 @@ def dofs_per_degree(mesh: Mesh, degrees: NDArray[np.int32]) -> NDArray[np.float6
 
 
 @cache
-def _graded_basis(
-    cell: basix.CellType, degree: int
-) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+def _graded_basis(cell: basix.CellType, degree: int) -> tuple[Values, Values, Values]:
     """Legendre polynomials by degree, without the constant.
 
     Returns:
@@ -76,7 +75,7 @@ def _gradients(cell: basix.CellType, degree: int) -> NDArray[np.float64]:
 
 
 def _squared_gradients(
-    cell: basix.CellType, degree: int, G: NDArray[np.float64], values: NDArray[Any]
+    cell: basix.CellType, degree: int, G: NDArray[np.float64], values: Values
 ) -> NDArray[np.float64]:
     """In proportion to |grad w|^2 at those points, from values of shape (cells, nodes, any)."""
     gradients = _gradients(cell, degree) @ values[:, None]
@@ -84,7 +83,7 @@ def _squared_gradients(
 
 
 def _squares_by_degree(
-    cell: basix.CellType, degree: int, G: NDArray[np.float64], values: NDArray[Any]
+    cell: basix.CellType, degree: int, G: NDArray[np.float64], values: Values
 ) -> NDArray[np.float64]:
     """The squared H1 seminorm of what each degree adds to a function's best approximation.
 
@@ -106,7 +105,7 @@ def _squares_by_degree(
 
 
 def expand_solution(
-    space: HpSpace, batches: list[Batch], solution: list[NDArray[Any]], error: list[NDArray[Any]]
+    space: HpSpace, batches: list[Batch], solution: list[Values], error: list[Values]
 ) -> Expansion:
     """Expand the sum of a solution and its error function, both given on enriched batches."""
     cell, G, count = space.mesh.basix_cell(), metrics(space.mesh), len(space.degrees)

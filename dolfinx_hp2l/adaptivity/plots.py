@@ -1,8 +1,9 @@
 """Pictures of degrees and of convergence, with Matplotlib."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import basix
 import numpy as np
@@ -95,12 +96,8 @@ def plot_degrees(space: HpSpace, ax: "Axes | None" = None, colorbar: bool = True
     palette = pyplot.get_cmap("Spectral_r", high - low + 1)
     key = pyplot.cm.ScalarMappable(Normalize(low - 0.5, high + 0.5), palette)
     dark = key.to_rgba(degrees)[:, :3] @ [0.3, 0.59, 0.11] < _DARK
-    style: dict[str, Any] = {
-        "edgecolors": np.where(dark[:, None], [1.0] * 3, [0.0] * 3),
-        "linewidths": 0.3,
-    }
     if gdim == 3:
-        patches = Poly3DCollection(outlines, facecolors=key.to_rgba(degrees), **style)
+        patches = Poly3DCollection(outlines, facecolors=key.to_rgba(degrees))
         solid = cast(Axes3D, ax)
         solid.add_collection3d(patches)
         solid.auto_scale_xyz(*outlines.reshape(-1, 3).T)
@@ -110,9 +107,11 @@ def plot_degrees(space: HpSpace, ax: "Axes | None" = None, colorbar: bool = True
             # Each interval becomes a bar as high as its degree.
             ends = outlines[:, [0, outlines.shape[1] // 2], 0]
             outlines = np.dstack([ends[:, [0, 1, 1, 0]], degrees[:, None] * [0, 0, 1, 1]])
-        style |= {"array": degrees, "cmap": palette, "norm": key.norm}
-        ax.add_collection(PolyCollection(list(outlines[:, :, :2]), **style))
+        flat = list(outlines[:, :, :2])
+        patches = PolyCollection(flat, array=degrees, cmap=palette, norm=key.norm)
+        ax.add_collection(patches)
         ax.autoscale_view()
+    patches.set(edgecolor=np.where(dark[:, None], [1.0] * 3, [0.0] * 3), linewidth=0.3)
     ax.set_aspect("equal" if gdim > 1 else "auto")
     if colorbar:
         pad = 0.12 if gdim == 3 else 0.05
@@ -148,8 +147,8 @@ def plot_convergence(
     ax = _axes(ax, in_3d=False)
     ax.set_xscale("function", functions=(lambda n: np.abs(n) ** (1 / root), lambda t: t**root))
     ax.set_yscale("log")
-    options: dict[str, Any] = {"marker": ".", **style}
-    ax.plot([r.dofs for r in history], [r.relative for r in history], **options)
+    plot: Callable[..., object] = functools.partial(ax.plot, marker=".")
+    plot([r.dofs for r in history], [r.relative for r in history], **style)
     low, high = np.maximum(ax.get_xlim(), 1)
     ticks = _round_ticks(low, high, root)
     if len(ticks) > 1:

@@ -1,7 +1,6 @@
 """A solved DOLFINx LinearProblem, seen as a problem that can be posed at a higher degree."""
 
 from functools import partial
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,6 +16,7 @@ from petsc4py import PETSc
 from dolfinx_hp2l.assembly.form_kernels import FormKernels
 from dolfinx_hp2l.assembly.subcell_kernels import SubcellKernels, can_subdivide
 from dolfinx_hp2l.compat.forms import is_on_mesh
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.entities import cell_entities
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, lagrange
 from dolfinx_hp2l.meshes.tags import Tags
@@ -78,7 +78,7 @@ class UniformDefinition(Definition):
             fixed[:, parts] |= (all_set[:, facet] & outer[:, [local]])[:, None]
         return fixed
 
-    def dirichlet(self, space: HpSpace) -> tuple[NDArray[np.bool_], NDArray[Any]]:
+    def dirichlet(self, space: HpSpace) -> tuple[NDArray[np.bool_], Values]:
         """As `Definition.dirichlet`, for a space of one degree."""
         nodes, entities = space.numbering, self._fixed_entities()
         counts = np.zeros((nodes.num_local, space.block_size), dtype=np.int32)

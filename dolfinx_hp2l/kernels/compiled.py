@@ -6,13 +6,14 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from types import FunctionType
-from typing import Any, cast
+from typing import TypeVar, cast
 
 import numba
 from numba.core import event
 
 from dolfinx_hp2l.kernels.cache import KernelCache
 
+_Result = TypeVar("_Result")
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
 
 # Kernels get all their memory from the caller, so they need no reference counting, which would
@@ -39,7 +40,7 @@ def _detached(compile_for: Callable[[object], object], signature: object) -> obj
     return next(frame)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Compile a function that Python calls, and keep it on disk. It cannot allocate arrays."""
     compiled = numba.njit(**_OPTIONS)(function)
     compiled.compile = functools.partial(_detached, compiled.compile)
@@ -48,7 +49,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+def inlined(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Compile a function that only kernels call."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 

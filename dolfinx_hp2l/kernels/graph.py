@@ -1,6 +1,6 @@
 """Ragged lists of indices, and the graph of a block matrix."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,11 +27,17 @@ class Lists(NamedTuple):
     items: Indices
 
 
-def starts_from(sizes: NDArray[np.integer], dtype: type = np.int32) -> NDArray[Any]:
+@overload
+def starts_from(sizes: NDArray[np.integer]) -> Indices: ...
+@overload
+def starts_from(sizes: NDArray[np.integer], dtype: type[np.int64]) -> NDArray[np.int64]: ...
+def starts_from(
+    sizes: NDArray[np.integer], dtype: type[np.integer] = np.int32
+) -> NDArray[np.integer]:
     """The offsets of consecutive runs with these sizes, and their total."""
     if dtype is np.int32:
         check_index_range(int(np.sum(sizes, dtype=np.int64)))
-    starts: NDArray[Any] = np.zeros(len(sizes) + 1, dtype=dtype)
+    starts = np.zeros(len(sizes) + 1, dtype=dtype)
     np.cumsum(sizes, out=starts[1:])
     return starts
 

@@ -34,6 +34,7 @@ from dolfinx_hp2l.kernels.simd import (
     with_slack,
 )
 
+# Real or complex, as PETSc's scalars are. NumPy's stubs have no arithmetic for `np.inexact`.
 Values = NDArray[Any]
 # How many entries ahead of its use a stream of panels is fetched.
 LEAD = 1536
@@ -161,7 +162,7 @@ def panel_column(A: BlockMatrix, block: int, other: int) -> int:
 
 
 @inlined
-def _tile(A: BlockMatrix, block: int, i: int) -> tuple[np.intp, ...]:
+def _tile(A: BlockMatrix, block: int, i: int) -> tuple[int, int, int, int, int, int, np.intp]:
     """The number of rows of a tile, their bases, and the base and end of its columns.
 
     Rows beyond the block repeat the last one.

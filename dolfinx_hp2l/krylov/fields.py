@@ -11,8 +11,9 @@ from dolfinx_hp2l.compat.petsc import reuses_preconditioner, set_supported_norms
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.krylov.automatic import AutomaticKrylov
 from dolfinx_hp2l.krylov.passes import Pass, Reason
+from dolfinx_hp2l.operators.actions import Action, assign, product
 from dolfinx_hp2l.parallel.routing import norm
-from dolfinx_hp2l.preconditioners.fields.algebra import Action, Reals, assign, product, square_sums
+from dolfinx_hp2l.preconditioners.fields.algebra import Reals, square_sums
 from dolfinx_hp2l.preconditioners.fields.field import Field
 from dolfinx_hp2l.preconditioners.fields.pc import FieldsPC
 from dolfinx_hp2l.preconditioners.fields.survey import Survey

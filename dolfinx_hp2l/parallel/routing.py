@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+# Rows travel as they are, whatever their type.
 Array = NDArray[Any]
 
 

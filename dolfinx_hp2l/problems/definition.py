@@ -1,7 +1,7 @@
 """The user's forms and boundary conditions, one set for each degree."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from dolfinx_hp2l.assembly.form_kernels import FormKernels
 from dolfinx_hp2l.compat.forms import SCALAR, applies_to
 from dolfinx_hp2l.compat.meshes import belongs_to
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.tags import Tag, Tags, checked_tags
 from dolfinx_hp2l.parallel.ghosts import combine
 from dolfinx_hp2l.spaces.hp_space import HpSpace, copy_values
@@ -239,7 +240,7 @@ class Definition:
             return self._kernels[degree][1], forms.V.element.basix_element
         return self.compile(forms.L, degree, 1), forms.V.element.basix_element
 
-    def dirichlet(self, space: HpSpace) -> tuple[NDArray[np.bool_], NDArray[Any]]:
+    def dirichlet(self, space: HpSpace) -> tuple[NDArray[np.bool_], Values]:
         """Which components (columns) of which nodes (rows) are fixed, and at what values."""
         size = space.block_size
         counts_and_sums = np.zeros((space.numbering.num_local, 2, size), dtype=SCALAR)

@@ -1,6 +1,6 @@
 """The eigenpairs of an assembled Hermitian pencil that are nearest to a number."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 
 from dolfinx_hp2l.errors import ConvergenceError
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.operators.conversion import whole_rows
 from dolfinx_hp2l.parallel.routing import gathered
 from dolfinx_hp2l.preconditioners.options import scoped_options
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from slepc4py import SLEPc
 
 # Rows are vectors, with this rank's entries.
-Vectors = NDArray[Any]
+Vectors = Values
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-9, 1e-3
 # Eigenvalues whose distances from the target differ by less than this part are equally near.
 _TIE = 1e-6
@@ -77,7 +78,7 @@ class Pencil:
         self._random = np.random.default_rng(comm.rank)
         eps.setOperators(shifted, M)
 
-    def _products(self, matrix: PETSc.Mat, left: Vectors, right: Vectors) -> NDArray[Any]:
+    def _products(self, matrix: PETSc.Mat, left: Vectors, right: Vectors) -> Values:
         x, y = matrix.createVecs()
         columns = []
         for vector in right:
@@ -111,7 +112,7 @@ class Pencil:
         return self._comm.bcast(vectors)[:, slice(*self._M.getOwnershipRange())]
 
     def _lanczos(
-        self, count: int, start: NDArray[Any] | None, known: Vectors, tolerance: float
+        self, count: int, start: Values | None, known: Vectors, tolerance: float
     ) -> tuple[NDArray[np.float64], Vectors]:
         """At least `count` pairs near the pole, among those orthogonal to the known vectors."""
         eps, start = (
@@ -147,7 +148,7 @@ class Pencil:
             for vector in given:
                 vector.destroy()
 
-    def _iterate(self, target: float, count: int, guess: NDArray[Any] | None) -> Vectors:
+    def _iterate(self, target: float, count: int, guess: Values | None) -> Vectors:
         """One Lanczos run sees one copy of a multiple eigenvalue, so others look for the rest."""
         values, vectors = self._lanczos(count, guess, self._none, self._tolerance)
         while True:
@@ -179,7 +180,7 @@ class Pencil:
         return self._pole
 
     def nearest(
-        self, target: float, count: int, guess: NDArray[Any] | None
+        self, target: float, count: int, guess: Values | None
     ) -> tuple[NDArray[np.float64], Vectors]:
         """The `count` pairs nearest to the target, and then their neighbours, nearest first.
 
@@ -206,7 +207,7 @@ class Pencil:
                 return values[kept], vectors[kept]
             wanted, guess = len(values) + 1, vectors.sum(axis=0)
 
-    def aligned(self, vectors: Vectors, probe: NDArray[Any]) -> Vectors:
+    def aligned(self, vectors: Vectors, probe: Values) -> Vectors:
         """The vectors with the signs, or phases, that make their products with `probe` positive."""
         products = self._products(self._M, vectors, probe[None])
         return vectors * np.divide(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any
 
 from mpi4py import MPI
 
@@ -15,6 +14,7 @@ from petsc4py import PETSc
 from dolfinx_hp2l.assembly import hp_assembly
 from dolfinx_hp2l.assembly.definiteness import is_hermitian, is_semidefinite
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
 from dolfinx_hp2l.meshes.tags import Tags
 from dolfinx_hp2l.preconditioners.options import scoped_options
@@ -158,14 +158,14 @@ class HpEigenproblem(HpSystem):
         """The first of `eigenfunctions`."""
         return self.eigenfunctions[0]
 
-    def _probe(self) -> NDArray[Any]:
+    def _probe(self) -> Values:
         """The dofs of a smooth function without symmetry."""
         low, high = self.space.bounding_box()
         slopes = np.array([0.9, 0.6, 0.4]) + np.arange(self.space.block_size)[:, None] / 3
         slopes /= np.linalg.norm(high - low)
         return self.space.to_dofs(lambda x: np.exp(slopes @ (x - low[:, None])))
 
-    def _survey(self, probe: NDArray[Any]) -> tuple[float, float]:
+    def _survey(self, probe: Values) -> tuple[float, float]:
         """The size of the low eigenvalues, roughly, and a bound below all that is at most zero."""
         comm, numbering = self.space.mesh.comm, self.space.numbering
         values, energies = self.space.node_values(probe), np.zeros(2)

@@ -3,17 +3,16 @@
 import weakref
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from dolfinx_hp2l.assembly import hp_assembly
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
 from dolfinx_hp2l.meshes.tags import Tags
 from dolfinx_hp2l.preconditioners.options import scoped_options
@@ -97,10 +96,10 @@ class HpNonlinearProblem(HpEquation):
         self.solver.setJacobian(partial(HpNonlinearProblem._jacobian, proxy), self.A)
         self.create_solver(petsc_options_prefix, petsc_options, hierarchy, self.solver)
 
-    def _linearise_at(self, dofs: NDArray[Any]) -> None:
+    def _linearise_at(self, dofs: Values) -> None:
         self.definition.set_state(self.space.to_function(dofs, self._iterate))
 
-    def _with_boundary_values(self, dofs: NDArray[Any]) -> NDArray[Any]:
+    def _with_boundary_values(self, dofs: Values) -> Values:
         return np.where(self.owned(self._fixed), self.owned(self._values), dofs)
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
@@ -117,7 +116,7 @@ class HpNonlinearProblem(HpEquation):
         if J != P:
             J.assemble()
 
-    def _lifted(self, guess: NDArray[Any]) -> NDArray[Any]:
+    def _lifted(self, guess: Values) -> Values:
         """The guess with the Dirichlet values, whose change the Jacobian spreads over the domain.
 
         A change at the boundary nodes alone would be steep, and can turn cells inside out.

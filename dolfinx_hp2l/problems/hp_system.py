@@ -1,7 +1,6 @@
 """The linear system of two forms in a variable-degree space, and its solver."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -10,6 +9,7 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.assembly import hp_assembly
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.hierarchy import MeshHierarchy
 from dolfinx_hp2l.preconditioners.options import scoped_options
 from dolfinx_hp2l.problems.adaptable import PetscOptions
@@ -32,7 +32,7 @@ def check_arguments(name: str, space: HpSpace, prefix: str) -> None:
         raise ValueError("petsc_options_prefix must not be empty.")
 
 
-def null_modes(matrix: PETSc.Mat) -> list[NDArray[Any]]:
+def null_modes(matrix: PETSc.Mat) -> list[Values]:
     """The owned entries of each vector of the null space that the user attached to a matrix."""
     null_space = matrix.getNullSpace()
     if not null_space.handle:
@@ -97,11 +97,11 @@ class HpSystem:
         """Whether the user has set this option of the solver."""
         return name in self.options or name in PETSc.Options(self.prefix)
 
-    def owned(self, rows: NDArray[Any]) -> NDArray[Any]:
+    def owned(self, rows: Values) -> Values:
         """From a row for each node to the owned dofs."""
         return rows[: self.space.index_map.size_local].ravel()
 
-    def assemble_system(self, fixed: NDArray[np.bool_], values: NDArray[Any]) -> None:
+    def assemble_system(self, fixed: NDArray[np.bool_], values: Values) -> None:
         """Assemble the system for the correction to `values` that is zero where `fixed`.
 
         `b` becomes the residual, and `A` gets identity rows and columns.
@@ -110,7 +110,7 @@ class HpSystem:
         self.assemble_residual(fixed, values)
         self.constrain(self.A, fixed)
 
-    def assemble_residual(self, fixed: NDArray[np.bool_], values: NDArray[Any]) -> None:
+    def assemble_residual(self, fixed: NDArray[np.bool_], values: Values) -> None:
         """Set `b` to the load less `A` as it stands times `values`, and to zero where `fixed`."""
         start = self.x.duplicate()
         start.array[:] = self.owned(values)

@@ -1,7 +1,7 @@
 """The nodes of a variable-degree space, numbered entity by entity."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.compat.meshes import ghosted_index_map
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.entities import cell_entities, over_touching_cells
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, interpolation, lagrange
 from dolfinx_hp2l.parallel.ghosts import owning_ranks, with_ghosts
@@ -164,7 +165,7 @@ class HpNodes:
         beyond_vertices = entity_dims(self.cell_type) > 0
         return (self.entity_degrees[batch.cells][:, beyond_vertices] == batch.degree).all(axis=1)
 
-    def cell_values(self, batch: Batch, values: NDArray[Any]) -> NDArray[Any]:
+    def cell_values(self, batch: Batch, values: Values) -> Values:
         """From a row per node to the rows at the nodes of each cell's Lagrange element."""
         result = values[self.slots(batch)]
         expand(self.cell_type, batch.degree, self.entity_degrees[batch.cells], result)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -18,6 +18,7 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.compat.forms import prepare_interpolation
 from dolfinx_hp2l.errors import raised_on_all_ranks
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.reference_cell import interpolation, ufl_lagrange
 from dolfinx_hp2l.parallel.ghosts import with_ghosts
 from dolfinx_hp2l.spaces.decomposition import Decomposition, DegreePart, decompose
@@ -202,7 +203,7 @@ class HpSpace:
         return function
 
     def to_function(
-        self, dofs: PETSc.Vec | NDArray[Any], out: fem.Function | None = None
+        self, dofs: PETSc.Vec | Values, out: fem.Function | None = None
     ) -> fem.Function:
         """The member of the space with these dofs, held exactly by a Lagrange Function.
 
@@ -235,7 +236,7 @@ class HpSpace:
             and element is ufl_lagrange(cell, element.degree, self.shape)
         )
 
-    def _copy_nodes(self, f: fem.Function, values: NDArray[Any]) -> None:
+    def _copy_nodes(self, f: fem.Function, values: Values) -> None:
         """Interpolate such a Function at each node, several times as fast as DOLFINx does."""
         source, rows = f.function_space, f.x.array.reshape(-1, self.block_size)
         for degree, nodes in self.numbering.from_uniform.items():
@@ -246,7 +247,7 @@ class HpSpace:
                 local = rows[source.dofmap.list[cells], component] @ matrix.T
                 values[targets[targets >= 0], component] = local[targets >= 0]
 
-    def to_dofs(self, f: Interpolable) -> NDArray[Any]:
+    def to_dofs(self, f: Interpolable) -> Values:
         """The owned dofs of the interpolant of `f`, which is as for `interpolate`."""
         if np.isscalar(f) or isinstance(f, np.ndarray | tuple | list):
             f = fem.Constant(self.mesh, np.asarray(f, dtype=PETSc.ScalarType))
@@ -290,7 +291,7 @@ class HpSpace:
         """
         return self.to_function(self.to_dofs(f))
 
-    def node_values(self, dofs: PETSc.Vec | NDArray[Any]) -> NDArray[Any]:
+    def node_values(self, dofs: PETSc.Vec | Values) -> Values:
         """From the owned dofs to a row for each owned and ghost node."""
         owned = dofs.array_r if isinstance(dofs, PETSc.Vec) else np.asarray(dofs)
         expected = self.index_map.size_local * self.block_size

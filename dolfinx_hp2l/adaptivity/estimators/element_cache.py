@@ -1,13 +1,15 @@
 """Element matrices that an estimate needs twice: to assemble them, and to take norms."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_hp2l.assembly.definiteness import is_semidefinite
 from dolfinx_hp2l.assembly.form_kernels import FormKernels
+from dolfinx_hp2l.assembly.hp_assembly import KernelsByDegree
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.spaces.hp_nodes import Batch
 
 # What a rank keeps of one form. The matrices beyond this are made again when they are needed.
@@ -24,10 +26,10 @@ class ElementCache:
     def __init__(self, kernels: Mapping[int, FormKernels], check: bool = False) -> None:
         """With `check`, each matrix is tested for `is_semidefinite` when it is first made."""
         self.kernels, self._semidefinite, self._room = kernels, check, _KEPT_BYTES
-        self._matrices: dict[int, NDArray[Any]] = {}
+        self._matrices: dict[int, Values] = {}
         self._diagonals: dict[int, NDArray[np.float64]] = {}
 
-    def matrices(self, batch: Batch) -> NDArray[Any]:
+    def matrices(self, batch: Batch) -> Values:
         """Those of one of the space's batches; not to be changed."""
         key = int(batch.cells[0])
         if key in self._matrices:
@@ -52,16 +54,16 @@ class ElementCache:
             self.diagonals(batch)
         return self._semidefinite
 
-    def for_assembly(self) -> dict[int, Any]:
+    def for_assembly(self) -> KernelsByDegree:
         """Stand-ins for `kernels` that take their element matrices from here."""
-        return {degree: _Cached(self, degree) for degree in self.kernels}
+        return {degree: cast(FormKernels, _Cached(self, degree)) for degree in self.kernels}
 
 
 class _Cached:
     def __init__(self, cache: ElementCache, degree: int) -> None:
         self._cache, self._degree = cache, degree
 
-    def on_cells(self, cells: NDArray[np.int32]) -> NDArray[Any]:
+    def on_cells(self, cells: NDArray[np.int32]) -> Values:
         return self._cache.matrices(Batch(self._degree, cells)).copy()
 
     def __getattr__(self, name: str) -> object:

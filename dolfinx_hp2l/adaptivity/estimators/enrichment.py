@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
@@ -12,12 +11,13 @@ from dolfinx_hp2l.adaptivity.estimators.element_cache import ElementCache
 from dolfinx_hp2l.adaptivity.estimators.form_parts import laplacian, principal_part, reaction_part
 from dolfinx_hp2l.compat.forms import SCALAR
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.problems.adaptable import ErrorEquation
 from dolfinx_hp2l.problems.definition import Forms
 from dolfinx_hp2l.spaces.hp_nodes import Batch
 
 # For each batch of an `Enrichment`, nodal values of shape (cells, nodes, components).
-CellValues = list[NDArray[Any]]
+CellValues = list[Values]
 # Boundary terms act as a penalty if they leave less than this part of the solution's squared norm.
 _LEAST_INTERIOR = 0.1
 
@@ -88,11 +88,11 @@ class Enrichment:
         self.lift = np.where(self.fixed, self._boundary_values - u, 0)
         self.origin = np.zeros_like(u) if self.definition.is_residual else u
 
-    def on_cells(self, node_values: NDArray[Any]) -> CellValues:
+    def on_cells(self, node_values: Values) -> CellValues:
         """A member of the enriched space, cell by cell."""
         return [self.space.numbering.cell_values(batch, node_values) for batch in self.batches]
 
-    def products(self, trial: CellValues, test: CellValues) -> NDArray[Any]:
+    def products(self, trial: CellValues, test: CellValues) -> Values:
         """The bilinear form of two functions on each owned cell."""
         products = np.zeros(len(self.space.degrees), dtype=SCALAR)
         for batch, u, v in zip(self.batches, trial, test, strict=True):

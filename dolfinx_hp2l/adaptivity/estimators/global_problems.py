@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cache
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 from mpi4py import MPI
 
@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 
 from dolfinx_hp2l.adaptivity.estimators.enrichment import Enrichment
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, interpolation, lagrange
 from dolfinx_hp2l.operators.conversion import aij_matrix
 from dolfinx_hp2l.problems.hp_system import HpSystem
@@ -26,7 +27,7 @@ _OWN_OPTIONS = (
     *("ksp_view", "ksp_converged", "ksp_error_if"),
 )
 # Stacks of dense blocks, each with its first rows and first columns.
-Blocks = Sequence[tuple[NDArray[np.intp], NDArray[np.intp], NDArray[Any]]]
+Blocks = Sequence[tuple[NDArray[np.intp], NDArray[np.intp], Values]]
 
 
 class _Destroyable(Protocol):
@@ -58,7 +59,7 @@ class ErrorSystem(HpSystem):
         self._enriched = enriched
         self.assemble_system(enriched.fixed, enriched.origin + enriched.lift)
 
-    def error(self) -> NDArray[Any]:
+    def error(self) -> Values:
         """The node values of the error that `x` stands for."""
         return np.where(self._enriched.fixed, self._enriched.lift, self.space.node_values(self.x))
 
@@ -85,7 +86,7 @@ class ErrorSystem(HpSystem):
             self.A.getNullSpace().remove(self.b)
         self.solve_system(transposed)
 
-    def reference_errors(self) -> list[NDArray[Any]]:
+    def reference_errors(self) -> list[Values]:
         """For each solution, that in the whole enriched space (4.1) less it, as node values."""
         enriched, errors = self._enriched, []
         for index in range(len(enriched.solutions)):
@@ -97,7 +98,7 @@ class ErrorSystem(HpSystem):
             errors.append(self.error())
         return errors
 
-    def adjoint(self, load: NDArray[Any]) -> NDArray[Any]:
+    def adjoint(self, load: Values) -> Values:
         """The owned dofs of the z with a(v, z) = load(v) for all free v, and no conjugation."""
         self.b.array[:] = np.where(self.owned(self._enriched.fixed), 0, load)
         self._solve_in_range(transposed=True)
@@ -162,7 +163,7 @@ def _inverse_blocks(A: PETSc.Mat, sizes: NDArray[np.intp], chosen: NDArray[np.bo
     return _as_petsc(A.comm.tompi4py(), _from_blocks((int(sizes.sum()),) * 2, inverses))
 
 
-def hierarchical_error(enriched: Enrichment, diagonal: bool) -> NDArray[Any]:
+def hierarchical_error(enriched: Enrichment, diagonal: bool) -> Values:
     """The solution in W (4.4), or its approximation by one block for each entity (4.19).
 
     The cells' own functions are eliminated first, so that those of edges and faces extend into the

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.map_integrands import map_integrands
@@ -19,6 +18,7 @@ from dolfinx_hp2l.adaptivity.estimators.enrichment import Enrichment
 from dolfinx_hp2l.adaptivity.estimators.global_problems import ErrorSystem
 from dolfinx_hp2l.assembly import hp_assembly
 from dolfinx_hp2l.compat.forms import SCALAR
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.tags import Tag
 from dolfinx_hp2l.problems.definition import Definition, checked_form, with_quadrature
 from dolfinx_hp2l.spaces.hp_space import copy_values
@@ -89,7 +89,7 @@ def _derivative(form: ufl.Form, u: fem.Function) -> tuple[ufl.Form, bool]:
     return ufl.derivative(form, u, v), SCALAR.kind == "c"
 
 
-def _adjoint_load(goal: Goal, enriched: Enrichment, u: fem.Function) -> NDArray[Any]:
+def _adjoint_load(goal: Goal, enriched: Enrichment, u: fem.Function) -> Values:
     """The derivative of the goal at `u` for each owned dof of the enriched space."""
     definition, kernels = enriched.definition, {}
     for degree in enriched.space.numbering.degrees_in_use:
@@ -113,13 +113,11 @@ class Adjoint(NamedTuple):
 
     value: complex
     change: complex
-    z: NDArray[Any]
-    weight: NDArray[Any]
+    z: Values
+    weight: Values
 
 
-def solve_adjoint(
-    goal: Goal, enriched: Enrichment, system: ErrorSystem, error: NDArray[Any]
-) -> Adjoint:
+def solve_adjoint(goal: Goal, enriched: Enrichment, system: ErrorSystem, error: Values) -> Adjoint:
     """Solve the adjoint problem with the solver that has found the `error`. Collective."""
     definition, space, coarse = enriched.definition, enriched.space, enriched.definition.space
     u = coarse.interpolate(enriched.equation.solutions[0])

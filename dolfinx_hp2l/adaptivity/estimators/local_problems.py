@@ -1,7 +1,5 @@
 """Error functions from a Neumann problem on each cell: (4.25) and (4.30) in Bank (1996)."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix
@@ -13,17 +11,18 @@ from dolfinx_hp2l.adaptivity.estimators.form_parts import Flux, given_outflow, l
 from dolfinx_hp2l.adaptivity.estimators.global_problems import complement
 from dolfinx_hp2l.assembly.hp_assembly import in_bases, unrolled
 from dolfinx_hp2l.compat.forms import SCALAR
+from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.meshes.entities import cell_entities
 from dolfinx_hp2l.meshes.reference_cell import entity_dims, lagrange
 from dolfinx_hp2l.parallel.ghosts import combine, global_indices
 from dolfinx_hp2l.spaces.hp_nodes import Batch
 
 
-def _times(matrices: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
+def _times(matrices: Values, values: Values) -> Values:
     return (matrices @ values.reshape(len(values), -1, 1))[:, :, 0]
 
 
-def _outflows(enriched: Enrichment, u: CellValues, flux: Flux | None) -> list[NDArray[Any]]:
+def _outflows(enriched: Enrichment, u: CellValues, flux: Flux | None) -> list[Values]:
     """For each batch, the moments of the outward flux, of shape (facets, cells, dofs)."""
     definition, mesh = enriched.definition, enriched.space.mesh
     if flux is None and not definition.has_ufl:
@@ -50,7 +49,7 @@ def _outflows(enriched: Enrichment, u: CellValues, flux: Flux | None) -> list[ND
     return moments
 
 
-def _average_fluxes(enriched: Enrichment, u: CellValues, flux: Flux | None) -> list[NDArray[Any]]:
+def _average_fluxes(enriched: Enrichment, u: CellValues, flux: Flux | None) -> list[Values]:
     """For each batch, the moments (4.24) of the mean flux against each cell's slots."""
     space, nodes, size = enriched.space, enriched.space.numbering, enriched.space.block_size
     dim = space.mesh.topology.dim - 1

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.actions import product
 from dolfinx_hp2l.operators.facts import random_vector
 from dolfinx_hp2l.parallel.routing import norm
 from dolfinx_hp2l.preconditioners.parts import CoarseSolverFailed, Level, Singular
@@ -26,17 +27,6 @@ _LEFT_OF_ERROR = 0.3
 _NULL_ENERGY = 1e-15
 
 
-def product(matrix: PETSc.Mat, values: Values) -> Values:
-    """A matrix times the owned part of a vector. Collective."""
-    x, y = matrix.createVecs()
-    x.array_w[:] = values
-    matrix.mult(x, y)
-    result = y.array_r.copy()
-    x.destroy()
-    y.destroy()
-    return result
-
-
 def check_factorisation(level: Level, solve: Callable[[Values], Values]) -> None:
     """Raise if inverse iteration finds a null vector, or the solves are inaccurate. Collective."""
     comm, scale = level.matrix.comm.tompi4py(), np.sqrt(level.magnitudes)
@@ -49,7 +39,7 @@ def check_factorisation(level: Level, solve: Callable[[Values], Values]) -> None
         growth = norm(comm, mode)
         if not np.isfinite(growth):
             raise Singular
-        if norm(comm, (load - product(level.matrix, x)) / scale) > _UNSTABLE * (1 + growth):
+        if norm(comm, (load - product(level.matrix)(x)) / scale) > _UNSTABLE * (1 + growth):
             raise CoarseSolverFailed("The factorisation of the coarse level is inaccurate.")
         if growth < 1 / threshold:
             return
@@ -60,7 +50,7 @@ def corrects_lowest_mode(level: Level, solve: Callable[[Values], Values]) -> boo
     """Whether an inexact factorisation removes most of an error of least energy. Collective."""
     comm, scale = level.matrix.comm.tompi4py(), np.sqrt(level.magnitudes)
     mode = solve(scale * random_vector(len(scale), comm.rank).astype(PETSc.ScalarType))
-    left = mode - solve(product(level.matrix, mode))
+    left = mode - solve(product(level.matrix)(mode))
     return norm(comm, scale * left) < _LEFT_OF_ERROR * norm(comm, scale * mode)
 
 
@@ -81,6 +71,6 @@ def null_vectors(matrix: PETSc.Mat, magnitudes: NDArray[np.float64], vectors: Va
     basis = orthonormal(comm, scale * vectors) / scale
     if basis.shape[1] == 0:
         return basis
-    products = np.column_stack([product(matrix, column) for column in basis.T])
+    products = np.column_stack([product(matrix)(column) for column in basis.T])
     _, energies, combinations = np.linalg.svd(comm.allreduce(basis.conj().T @ products))
     return basis @ combinations[energies < _NULL_ENERGY].conj().T

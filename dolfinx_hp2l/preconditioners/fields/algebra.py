@@ -1,8 +1,6 @@
 """PETSc's matrices and preconditioners as functions of arrays. All is collective."""
 
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
-from typing import Protocol, Self, TypeVar
+from collections.abc import Mapping
 
 from mpi4py import MPI
 
@@ -13,63 +11,11 @@ from petsc4py import PETSc
 from dolfinx_hp2l.compat.petsc import sparse_parts
 from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.actions import Action, Owner
 from dolfinx_hp2l.parallel.routing import Array, fetch
 from dolfinx_hp2l.preconditioners.options import scoped_options
 
-Action = Callable[[Values], Values]
 Reals = NDArray[np.float64]
-
-
-class Destroyable(Protocol):
-    """A PETSc object, or something that holds some."""
-
-    def destroy(self) -> object:
-        """Free them."""
-
-
-Made = TypeVar("Made", bound=Destroyable)
-
-
-class Owner(ExitStack):
-    """Destroys what it is given, at the same moment on all ranks."""
-
-    def own(self, made: Made) -> Made:
-        """Take an object, and return it."""
-        self.callback(made.destroy)
-        return made
-
-    def destroy(self) -> None:
-        """Destroy the objects, the last first."""
-        self.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-
-def through(
-    matrix: PETSc.Mat, method: Callable[[PETSc.Vec, PETSc.Vec], object], transposed: bool = False
-) -> Action:
-    """A method that maps vectors as the matrix or its transpose does, as a function."""
-
-    def action(x: Values) -> Values:
-        with Owner() as owner:
-            source, target = map(owner.own, matrix.createVecs()[:: -1 if transposed else 1])
-            assign(source, x)
-            method(source, target)
-            return target.array_r.copy()
-
-    return action
-
-
-def product(matrix: PETSc.Mat, transposed: bool = False) -> Action:
-    """The product with a matrix."""
-    return through(matrix, matrix.multTranspose if transposed else matrix.mult, transposed)
-
-
-def assign(vector: PETSc.Vec, values: Values) -> None:
-    """Set the owned entries. A nest takes them only when its array is given back."""
-    with vector.getBuffer() as array:
-        array[:] = values
 
 
 def dot(comm: MPI.Comm, x: Array, y: Array) -> complex:

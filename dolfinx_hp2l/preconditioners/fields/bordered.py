@@ -6,8 +6,9 @@ import numpy as np
 
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.actions import Action, product
 from dolfinx_hp2l.parallel.routing import gathered
-from dolfinx_hp2l.preconditioners.fields.algebra import Action, numbering, product
+from dolfinx_hp2l.preconditioners.fields.algebra import numbering
 from dolfinx_hp2l.preconditioners.fields.field import rows_of
 from dolfinx_hp2l.preconditioners.fields.survey import Survey
 

@@ -11,16 +11,14 @@ from dolfinx_hp2l.compat.petsc import has_package
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.actions import Action, Owner, through
 from dolfinx_hp2l.preconditioners.coarse.direct import Multifrontal
 from dolfinx_hp2l.preconditioners.fields.algebra import (
-    Action,
-    Owner,
     add_diagonal,
     configure,
     new_pc,
     numbering,
     submatrix,
-    through,
 )
 from dolfinx_hp2l.preconditioners.fields.choices import Choices
 from dolfinx_hp2l.preconditioners.fields.field import Field

@@ -6,7 +6,7 @@ from typing import Protocol
 from petsc4py import PETSc
 
 from dolfinx_hp2l.compat.petsc import close_solve
-from dolfinx_hp2l.preconditioners.fields.algebra import assign
+from dolfinx_hp2l.operators.actions import assign
 from dolfinx_hp2l.preconditioners.fields.choices import Choices
 from dolfinx_hp2l.preconditioners.fields.field import Field
 from dolfinx_hp2l.preconditioners.fields.system import FieldSystem

@@ -24,21 +24,18 @@ from dolfinx_hp2l.compat.petsc import has_package
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.actions import Action, Owner, product, through
 from dolfinx_hp2l.parallel.routing import norm
 from dolfinx_hp2l.preconditioners.fields.algebra import (
-    Action,
-    Owner,
     add_diagonal,
     configure,
     diagonal_of,
     dot,
     new_pc,
     numbering,
-    product,
     random_signs,
     scale,
     square_sums,
-    through,
 )
 from dolfinx_hp2l.preconditioners.fields.factorisation import general_lu
 from dolfinx_hp2l.preconditioners.fields.field import Field

@@ -14,9 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.actions import Action, Owner, through
 from dolfinx_hp2l.preconditioners.fields.algebra import (
-    Action,
-    Owner,
     ShellPC,
     add_diagonal,
     configure,
@@ -25,7 +24,6 @@ from dolfinx_hp2l.preconditioners.fields.algebra import (
     new_pc,
     scale,
     submatrix,
-    through,
 )
 from dolfinx_hp2l.preconditioners.fields.choices import Choices
 from dolfinx_hp2l.preconditioners.fields.field import Field, decompose_group, rows_of

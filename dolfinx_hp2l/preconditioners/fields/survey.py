@@ -10,13 +10,12 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.actions import Action, product
 from dolfinx_hp2l.parallel.routing import norm
 from dolfinx_hp2l.preconditioners.fields.algebra import (
-    Action,
     Reals,
     diagonal_of,
     dot,
-    product,
     random_signs,
     square_sums,
 )

@@ -10,9 +10,10 @@ from petsc4py import PETSc
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.actions import Action, Owner, product
 from dolfinx_hp2l.parallel.routing import norm
 from dolfinx_hp2l.preconditioners.coarse.regularity import check_factorisation
-from dolfinx_hp2l.preconditioners.fields.algebra import Action, Owner, product, random_signs
+from dolfinx_hp2l.preconditioners.fields.algebra import random_signs
 from dolfinx_hp2l.preconditioners.fields.bordered import Border, pins
 from dolfinx_hp2l.preconditioners.fields.choices import Choices
 from dolfinx_hp2l.preconditioners.fields.factorisation import (

@@ -9,16 +9,9 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.operators.actions import Action, Owner, product
 from dolfinx_hp2l.operators.conversion import aij_matrix
-from dolfinx_hp2l.preconditioners.fields.algebra import (
-    Action,
-    Owner,
-    add_diagonal,
-    diagonal_of,
-    product,
-    scale,
-    submatrix,
-)
+from dolfinx_hp2l.preconditioners.fields.algebra import add_diagonal, diagonal_of, scale, submatrix
 from dolfinx_hp2l.preconditioners.fields.field import Field
 
 
