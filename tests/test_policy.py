@@ -54,7 +54,7 @@ def given_up(findings, progress=BREAKDOWN):
         (cube(100, 4, tdim=2), ("blocks", "linear", "multifrontal")),
         (cube(12, 4), ("blocks", "linear", "multifrontal")),
         (cube(50, 2), ("blocks", "linear", "multigrid")),
-        (cube(14, 2, 3), ("blocks", "linear", "multifrontal")),
+        (cube(12, 2, 3), ("blocks", "linear", "multifrontal")),
         (cube(22, 2, 3), ("blocks", "linear", "single_precision")),
         (cube(60, 2, 3), ("blocks", "linear", "multigrid")),
         (cube(10, 2, tdim=2), (None, "all", "multifrontal")),

@@ -246,7 +246,7 @@ def test_fixed_dofs_do_not_add_to_the_fill():
 def test_single_precision_serves_a_coarse_level_that_is_well_conditioned(
     reaction, single, monkeypatch
 ):
-    monkeypatch.setattr(policy, "_SMALL_LEVEL", 0)
+    monkeypatch.setattr(policy, "_SINGLE_LEVEL", 0)
     V = lagrange(irregular("tetrahedron", 4), 4)
     A = Equation(V, c=reaction).matrix([])
     ksp = krylov_solver(A, V, rtol=1e-5, options=BLOCKS | {"pc_hp2l_coarse_space": "linear"})

@@ -17,11 +17,14 @@ from dolfinx_hp2l.kernels.graph import (
     Indices,
     Lists,
     check_index_range,
+    list_span,
     members,
     select,
     starts_from,
     transpose,
 )
+from dolfinx_hp2l.kernels.simd import advanced
+from dolfinx_hp2l.kernels.unions import append_all_new, append_new, four_from, mapped
 
 # Nanoseconds for a front, for an entry of the factor, for one of an update, and for a flop. Those
 # for the factor include some solves.
@@ -58,7 +61,7 @@ def elimination_tree(patterns: Sequence[Lists], groups: Indices) -> tuple[Indice
     earlier = []
     for pattern in patterns:
         later = Lists(np.zeros(count + 1, np.int32), np.empty(len(pattern.items) + 1, np.int32))
-        _later_groups(pattern, groups, rows_of, np.full(count, -1, np.int32), later)
+        _later_groups(pattern, groups, rows_of, np.full(count + 1, -1, np.int32), later)
         earlier.append(transpose(later._replace(items=later.items[: later.starts[-1]]), every))
     parents, seen = np.full((2, count), -1, dtype=np.int32)
     counts = np.zeros(count, dtype=np.int32)
@@ -66,17 +69,34 @@ def elimination_tree(patterns: Sequence[Lists], groups: Indices) -> tuple[Indice
     return parents, counts
 
 
+@inlined
+def _append_later(
+    pattern: Lists,
+    row: int,
+    numbers: Indices,
+    least: int,
+    seen: Indices,
+    stamp: int,
+    union: Indices,
+    end: int,
+) -> int:
+    """`append_new` for the `numbers` of a row's columns, from the `least` on."""
+    at, stop = list_span(pattern, row)
+    while at < stop:
+        four = mapped(numbers, four_from(pattern.items, at, stop))
+        end = append_new(four, (least, len(seen)), seen, stamp, union, end)
+        at = advanced(at, 4)
+    return end
+
+
 @kernel
 def _later_groups(
     pattern: Lists, groups: Indices, rows_of: Lists, seen: Indices, later: Lists
 ) -> None:
     end = 0
-    for group in range(len(seen)):
+    for group in range(len(seen) - 1):
         for row in rows_of.items[rows_of.starts[group] : rows_of.starts[group + 1]]:
-            for column in pattern.items[pattern.starts[row] : pattern.starts[row + 1]]:
-                other = later.items[np.uint64(end)] = groups[np.uint32(column)]
-                end += (other > group) & (seen[np.uint32(other)] != group)
-                seen[np.uint32(other)] = group
+            end = _append_later(pattern, row, groups, group + 1, seen, group, later.items, end)
         later.starts[group + 1] = end
 
 
@@ -151,16 +171,15 @@ def analyse(patterns: Sequence[Lists], groups: Indices, separator_rows: float) -
     places = np.empty_like(rows)
     places[rows] = np.arange(len(rows), dtype=np.int32)
     tree = front_parents[:count]
-    capacity = int(counts[pivots > 0].sum(dtype=np.int64) * 4 * separator_rows) + len(rows) + 1
+    capacity = int(counts[pivots > 0].sum(dtype=np.int64) * 4 * separator_rows) + len(rows) + 2
     while True:
         # Untouched memory costs nothing, so the capacity is generous.
         boundaries = Lists(
             np.zeros(count + 1, np.int32), np.empty(min(capacity, INDEX_LIMIT), np.int32)
         )
         fronts = Fronts(rows, places, firsts, tree, members(tree, count), boundaries)
-        if _find_boundaries(
-            fronts, patterns[0], patterns[-1], len(patterns), np.full_like(rows, -1)
-        ):
+        seen = np.full(len(rows) + 1, -1, dtype=np.int32)
+        if _find_boundaries(fronts, patterns[0], patterns[-1], len(patterns), seen):
             break
         check_index_range(capacity + 1)
         capacity *= 4
@@ -174,21 +193,16 @@ def analyse(patterns: Sequence[Lists], groups: Indices, separator_rows: float) -
 def _find_boundaries(fronts: Fronts, one: Lists, other: Lists, sides: int, seen: Indices) -> bool:
     (starts, items), children, end = fronts.boundaries, fronts.children, 0
     for front in range(len(fronts.parents)):
-        after = fronts.firsts[front + 1]
+        after = np.intp(fronts.firsts[front + 1])
         if end + len(seen) - after >= len(items):
             return False
         for side in range(sides):
             pattern = other if side else one
             for row in fronts.rows[fronts.firsts[front] : after]:
-                for column in pattern.items[pattern.starts[row] : pattern.starts[row + 1]]:
-                    place = items[np.uint64(end)] = fronts.places[np.uint32(column)]
-                    end += (place >= after) & (seen[np.uint32(place)] != front)
-                    seen[np.uint32(place)] = front
+                end = _append_later(pattern, row, fronts.places, after, seen, front, items, end)
         for child in children.items[children.starts[front] : children.starts[front + 1]]:
-            for place in items[starts[child] : starts[child + 1]]:
-                items[np.uint64(end)] = place
-                end += (place >= after) & (seen[np.uint32(place)] != front)
-                seen[np.uint32(place)] = front
+            span = list_span(fronts.boundaries, child)
+            end = append_all_new(items, span, (after, len(seen)), seen, front, items, end)
         starts[front + 1] = end
     return True
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_hp2l.kernels import graph
 from dolfinx_hp2l.kernels.compiled import inlined, kernel
-from dolfinx_hp2l.kernels.graph import Indices
+from dolfinx_hp2l.kernels.graph import Indices, Lists, list_span
 from dolfinx_hp2l.kernels.matrix import (
     LEAD,
     BlockMatrix,
@@ -21,6 +21,7 @@ from dolfinx_hp2l.kernels.matrix import (
 )
 from dolfinx_hp2l.kernels.simd import LANES, advanced, clear
 from dolfinx_hp2l.kernels.sparse import Sparse
+from dolfinx_hp2l.kernels.unions import append_all_new, four_from
 
 
 class Half(NamedTuple):
@@ -36,13 +37,13 @@ class Half(NamedTuple):
 
 def allocate_half(A: BlockMatrix, block_of: Indices, P: Sparse, Pt: Sparse) -> Half:
     """The nonzeros, which values do not shape, for `compute_half` to fill."""
-    size, capacity = len(Pt.starts) - 1, 8 * len(Pt.columns) + 1
+    size, capacity = len(Pt.starts) - 1, 32 * len(Pt.columns) + 1
     starts = np.zeros((2, size + 1), dtype=np.int32)
     while True:
         # Untouched memory costs nothing, so the capacity is generous.
         columns = [np.empty(min(capacity, graph.INDEX_LIMIT), dtype=np.int32) for _ in starts]
         seen, listed = np.full((2, len(A.widths) + 1), -1, dtype=np.int32)
-        marks = (seen, listed, np.full(size, -1, dtype=np.int32))
+        marks = (seen, listed, np.full(size + 1, -1, dtype=np.int32))
         if _find_nonzeros(A, block_of, P, Pt, *marks, *starts, *columns):
             break
         graph.check_index_range(capacity + 1)
@@ -87,7 +88,8 @@ def _find_nonzeros(
     coarse_columns: Indices,
 ) -> bool:
     fine_end = coarse_end = np.intp(0)
-    for coarse in range(len(coarse_seen)):
+    every = (0, graph.INDEX_LIMIT)
+    for coarse in range(len(coarse_seen) - 1):
         if coarse > 0 and _on_same_blocks(Pt, block_of, coarse):
             if max(
                 2 * fine_end - fine_starts[coarse - 1], 2 * coarse_end - coarse_starts[coarse - 1]
@@ -99,26 +101,31 @@ def _find_nonzeros(
         count, block = np.intp(0), np.intp(-1)
         for fine in Pt.columns[Pt.starts[coarse] : Pt.starts[coarse + 1]]:
             previous, block = block, np.intp(block_of[np.uint32(fine)])
-            j, other = np.intp(A.graph_starts[np.uint64(block)]), np.uint32(block)
-            while block != previous:
-                listed[np.uint64(count)] = other
-                count, seen[other] = count + (seen[other] != coarse), coarse
-                if j == A.graph_starts[np.uint64(block + 1)]:
-                    break
-                j, other = advanced(j, 1), np.uint32(A.neighbours[np.uint64(j)])
+            if block != previous:
+                listed[np.uint64(count)] = block
+                count += seen[np.uint64(block + 1)] != coarse
+                seen[np.uint64(block + 1)] = coarse
+                span = list_span(Lists(A.graph_starts, A.neighbours), block)
+                count = append_all_new(A.neighbours, span, every, seen, coarse, listed, count)
+        # The functions on the listed blocks are first collected with repeats, then sifted in place.
+        collected = coarse_end
         for each in listed[:count]:
             row, end = np.intp(A.offsets[np.uint32(each)]), np.intp(A.offsets[np.uint32(each + 1)])
-            k, last = np.intp(P.starts[np.uint64(row)]), P.starts[np.uint64(end)]
-            if max(fine_end + end - row, coarse_end + last - k) >= len(fine_columns):
+            k, last = np.intp(P.starts[np.uint64(row)]), np.intp(P.starts[np.uint64(end)])
+            if max(fine_end + end - row, collected + last - k) + LANES >= len(fine_columns):
                 return False
             while row < end:
                 fine_columns[np.uint64(fine_end)] = row
                 fine_end, row = fine_end + 1, advanced(row, 1)
+            at, collected = collected, collected + last - k
             while k < last:
-                column = np.uint32(P.columns[np.uint64(k)])
-                coarse_columns[np.uint64(coarse_end)] = column
-                coarse_end += coarse_seen[column] != coarse
-                coarse_seen[column], k = coarse, advanced(k, 1)
+                for lane, column in enumerate(four_from(P.columns, k, last)):
+                    coarse_columns[np.uint64(at + lane)] = column
+                k, at = advanced(k, 4), at + 4
+        span = coarse_end, collected
+        coarse_end = append_all_new(
+            coarse_columns, span, every, coarse_seen, coarse, coarse_columns, coarse_end
+        )
         fine_starts[coarse + 1], coarse_starts[coarse + 1] = fine_end, coarse_end
     return True
 

@@ -5,7 +5,9 @@ from typing import NamedTuple, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_hp2l.kernels.compiled import kernel
+from dolfinx_hp2l.kernels.compiled import inlined, kernel
+from dolfinx_hp2l.kernels.simd import advanced
+from dolfinx_hp2l.kernels.unions import append_all_new
 
 Indices = NDArray[np.int32]
 INDEX_LIMIT = int(np.iinfo(np.int32).max)
@@ -35,11 +37,21 @@ def starts_from(
     sizes: NDArray[np.integer], dtype: type[np.integer] = np.int32
 ) -> NDArray[np.integer]:
     """The offsets of consecutive runs with these sizes, and their total."""
-    if dtype is np.int32:
-        check_index_range(int(np.sum(sizes, dtype=np.int64)))
     starts = np.zeros(len(sizes) + 1, dtype=dtype)
-    np.cumsum(sizes, out=starts[1:])
+    starts[1:] = sizes
+    total = _accumulate(starts)
+    if dtype is np.int32:
+        check_index_range(total)
     return starts
+
+
+@kernel
+def _accumulate(sizes: NDArray[np.integer]) -> int:
+    total = 0
+    for i in range(len(sizes)):
+        total += sizes[i]
+        sizes[i] = total
+    return total
 
 
 def spans(firsts: NDArray[np.integer], sizes: NDArray[np.integer]) -> Indices:
@@ -63,10 +75,10 @@ def lists_from_rows(*tables: Indices) -> Lists:
 
 def transpose(lists: Lists, wanted: NDArray[np.bool_]) -> Lists:
     """For each wanted item, the lists that hold it, in ascending order."""
-    starts = np.zeros(len(wanted) + 2, dtype=np.int32)
-    items = np.empty(len(lists.items), dtype=np.int32)
-    _transpose(lists, wanted, starts, items)
-    return Lists(starts[:-1], items[: starts[-1]])
+    starts = np.zeros(len(wanted) + 1, dtype=np.int32)
+    items, ranks = (np.empty(len(lists.items), dtype=np.int32) for _ in range(2))
+    _transpose(lists, wanted, ranks, starts, items)
+    return Lists(starts, items[: starts[-1]])
 
 
 def members(labels: Indices, count: int) -> Lists:
@@ -75,19 +87,30 @@ def members(labels: Indices, count: int) -> Lists:
     return transpose(singles, np.ones(count, dtype=np.bool_))
 
 
+@inlined
+def list_span(lists: Lists, index: int) -> tuple[np.intp, np.intp]:
+    """Where a list starts and ends."""
+    return np.intp(lists.starts[np.uint32(index)]), np.intp(lists.starts[np.uint32(index + 1)])
+
+
 @kernel
-def _transpose(lists: Lists, wanted: NDArray[np.bool_], starts: Indices, items: Indices) -> None:
-    for item in lists.items:
-        if item >= 0 and wanted[item]:
-            starts[item + 2] += 1
-    for i in range(2, len(starts)):
-        starts[i] += starts[i - 1]
+def _transpose(
+    lists: Lists, wanted: NDArray[np.bool_], ranks: Indices, starts: Indices, items: Indices
+) -> None:
+    # With the ranks kept from the count, no place has to wait for the one before.
+    for at in range(len(lists.items)):
+        item, ranks[at] = lists.items[at], -1
+        if item >= 0 and wanted[np.uint32(item)]:
+            ranks[at] = rank = starts[np.uint32(item + 1)]
+            starts[np.uint32(item + 1)] = rank + 1
+    _accumulate(starts)
     for i in range(len(lists.starts) - 1):
-        for k in range(lists.starts[i], lists.starts[i + 1]):
-            item = lists.items[k]
-            if item >= 0 and wanted[item]:
-                items[starts[item + 1]] = i
-                starts[item + 1] += 1
+        k, end = list_span(lists, i)
+        while k < end:
+            rank = ranks[np.uint64(k)]
+            if rank >= 0:
+                items[np.uint32(starts[np.uint32(lists.items[np.uint64(k)])] + rank)] = i
+            k = advanced(k, 1)
 
 
 def upper_graph(cliques: Lists, num_blocks: int) -> Lists:
@@ -105,16 +128,14 @@ def upper_graph(cliques: Lists, num_blocks: int) -> Lists:
 
 
 @kernel
-def _lower_graph(cliques: Lists, cliques_of: Lists, seen_from: Indices, graph: Lists) -> int:
-    end = 0
+def _lower_graph(cliques: Lists, cliques_of: Lists, seen: Indices, graph: Lists) -> int:
+    end = np.intp(0)
     for block in range(len(graph.starts) - 1):
-        for k in range(cliques_of.starts[block], cliques_of.starts[block + 1]):
-            clique = cliques_of.items[k]
-            for j in range(cliques.starts[clique], cliques.starts[clique + 1]):
-                other = graph.items[np.uint64(end)] = cliques.items[np.uint64(j)]
-                mark = np.uint32(other + 1)
-                end += (other >= 0) & (other < block) & (seen_from[mark] != block)
-                seen_from[mark] = block
+        k, stop = list_span(cliques_of, block)
+        while k < stop:
+            span = list_span(cliques, cliques_of.items[np.uint64(k)])
+            end = append_all_new(cliques.items, span, (0, block), seen, block, graph.items, end)
+            k = advanced(k, 1)
         graph.starts[block + 1] = end
     return end
 
@@ -129,6 +150,9 @@ def sum_over(lists: Lists, values: NDArray[np.integer] | NDArray[np.bool_]) -> I
 @kernel
 def _sum_over(lists: Lists, values: Indices, sums: Indices) -> None:
     for i in range(len(sums)):
-        for k in range(lists.starts[i], lists.starts[i + 1]):
-            if lists.items[k] >= 0:
-                sums[i] += values[lists.items[k]]
+        (k, end), total = list_span(lists, i), 0
+        while k < end:
+            item = lists.items[np.uint64(k)]
+            total += values[np.uint32(max(item, 0))] * (item >= 0)
+            k = advanced(k, 1)
+        sums[i] = total

@@ -150,6 +150,16 @@ def _load_upper(
             v3 = splat(tile, survey.probe[np.uint64(row3)] * (count > 3))
             sum0 = sum1 = sum2 = sum3 = size0 = size1 = size2 = size3 = zero
             k = np.intp(0)
+            # At low degree most blocks have one row.
+            while count == 1 and k < length:
+                prefetch(values, coming)
+                coming = min(coming + per_line(values), last_coming)
+                a0 = load_first(values, start0 + k, length - k)
+                store(tile, LANES + k, a0)
+                sum0 = fma(a0, gather(work.probe, columns, start + k), sum0)
+                size0 = fma(magnitude(a0), one, size0)
+                scatter_subtract(work.transposed, columns, start + k, fma(a0, v0, zero))
+                k = advanced(k, LANES)
             while k < length:
                 prefetch(values, coming)
                 left, coming = length - k, min(coming + per_line(values), last_coming)

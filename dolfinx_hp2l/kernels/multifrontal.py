@@ -1,4 +1,4 @@
-"""The numeric part of a multifrontal factorisation, after Duff and Reid, and its solves.
+"""The numeric part of a multifrontal factorisation, after Duff and Reid.
 
 The scaled matrix is P L R', where L and R are lower triangular and P swaps rows within a front
 only. For a real definite matrix P is the identity and R is L. A front's columns of either factor
@@ -179,83 +179,3 @@ def factorise(
             set_update(lapack, update, address(left, pivots), address(right, pivots), pivots, size)
             _add_children(fronts, share, front, definite, True, left, right, work)
     return True
-
-
-@kernel
-def forward(
-    fronts: Fronts,
-    share: Share,
-    order: Indices,
-    panels: Values,
-    swaps: Indices,
-    x: Values,
-    w: Values,
-) -> None:
-    """Solve with a factor on the fronts in `order`, after the `swaps` if there are any."""
-    for front in order:
-        first, boundary = fronts.firsts[front], fronts.boundaries.items[_span(fronts, front)]
-        pivots = fronts.firsts[front + 1] - first
-        height, panel = pivots + len(boundary), panels[share.panel_starts[front] :]
-        for i in range(height):
-            w[i] = x[first + i] if i < pivots else 0
-        for i in range(pivots if len(swaps) else 0):
-            other = swaps[first + i] - 1
-            w[i], w[other] = w[other], w[i]
-        # Four columns at a time keep as many streams from memory going.
-        for j in range(0, pivots, 4):
-            count = min(pivots - j, 4)
-            for c in range(j, j + count):
-                column = panel[c * height :]
-                value = x[first + c] = w[c] = w[c] / column[c]
-                for i in range(np.uint64(c + 1), np.uint64(j + 4 if count == 4 else height)):
-                    w[i] -= value * column[i]
-            if count == 4:
-                c0, c1 = panel[j * height :], panel[(j + 1) * height :]
-                c2, c3 = panel[(j + 2) * height :], panel[(j + 3) * height :]
-                w0, w1, w2, w3 = w[j], w[j + 1], w[j + 2], w[j + 3]
-                for i in range(np.uint64(j + 4), np.uint64(height)):
-                    w[i] -= w0 * c0[i] + w1 * c1[i] + w2 * c2[i] + w3 * c3[i]
-        for i in range(len(boundary)):
-            x[np.uint32(boundary[i])] += w[np.uint64(pivots + i)]
-
-
-@kernel
-def backward(
-    fronts: Fronts,
-    share: Share,
-    order: Indices,
-    panels: Values,
-    swaps: Indices,
-    x: Values,
-    w: Values,
-) -> None:
-    """The transpose of `forward`."""
-    for index in range(len(order) - 1, -1, -1):
-        front = order[index]
-        first, boundary = fronts.firsts[front], fronts.boundaries.items[_span(fronts, front)]
-        pivots = fronts.firsts[front + 1] - first
-        height, panel = pivots + len(boundary), panels[share.panel_starts[front] :]
-        for i in range(pivots):
-            w[i] = x[first + i]
-        for i in range(len(boundary)):
-            w[np.uint64(pivots + i)] = x[np.uint32(boundary[i])]
-        for j in range((pivots - 1) & -4, -1, -4):
-            count = min(pivots - j, 4)
-            if count == 4:
-                c0, c1 = panel[j * height :], panel[(j + 1) * height :]
-                c2, c3 = panel[(j + 2) * height :], panel[(j + 3) * height :]
-                w0, w1, w2, w3 = w[j], w[j + 1], w[j + 2], w[j + 3]
-                for i in range(np.uint64(j + 4), np.uint64(height)):
-                    w0, w1 = w0 - c0[i] * w[i], w1 - c1[i] * w[i]
-                    w2, w3 = w2 - c2[i] * w[i], w3 - c3[i] * w[i]
-                w[j], w[j + 1], w[j + 2], w[j + 3] = w0, w1, w2, w3
-            for c in range(j + count - 1, j - 1, -1):
-                column, value = panel[c * height :], w[c]
-                for i in range(np.uint64(c + 1), np.uint64(j + 4 if count == 4 else height)):
-                    value -= column[i] * w[i]
-                w[c] = value / column[c]
-        for i in range(pivots - 1 if len(swaps) else -1, -1, -1):
-            other = swaps[first + i] - 1
-            w[i], w[other] = w[other], w[i]
-        for i in range(pivots):
-            x[first + i] = w[i]

@@ -9,6 +9,7 @@ from dolfinx_hp2l.kernels.compiled import inlined, kernel
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import BlockMatrix, Values, prefetch_run
 from dolfinx_hp2l.kernels.simd import LANES, advanced
+from dolfinx_hp2l.kernels.unions import four_from, mapped
 
 # How many rows ahead of their use sparse rows are fetched.
 _ROWS_AHEAD = 24
@@ -67,6 +68,7 @@ def plan_rows(
     longest = int(np.diff(pattern.starts).max(initial=0))
     narrow = longest <= np.iinfo(np.int16).max
     sources = np.empty(sizes @ (A.widths.take(blocks) + LANES), np.int16 if narrow else np.int32)
+    # Shifted by one, as a place may be -1.
     column_of = np.full(len(A.diagonal) + LANES, -1, dtype=np.int32)
     count, size, *totals = _plan_rows(
         A, blocks, pattern, skip_empty, levels, column_of, runs, sources
@@ -128,19 +130,22 @@ def _plan_rows(
             if length != planned_length or not _same_columns(pattern, start, planned, length):
                 c = np.intp(0)
                 while c < width:
-                    column_of[np.uint32(A.columns[np.uint64(columns + c)])] = c
+                    column_of[np.uint32(A.columns[np.uint64(columns + c)] + 1)] = c
                     sources[np.uint64(end + c)] = -1
                     c = advanced(c, 1)
                 planned, planned_length, found, lost, marked = start, length, 0, 0, True
                 k = np.intp(0)
                 while k < length:
-                    place = pattern.places[np.uint64(pattern.columns[np.uint64(start + k)])]
-                    # A place of -1 leads to the end of `column_of`, which is never marked.
-                    column = column_of[place]
-                    sources[np.uint64(end + (column if column >= 0 else width))] = k
-                    found += column >= 0
-                    lost += (column < 0) & ((place < 0) | (place >= first))
-                    k = advanced(k, 1)
+                    four = four_from(pattern.columns, start + k, start + length)
+                    p0, p1, p2, p3 = places = mapped(pattern.places, four)
+                    targets = mapped(column_of, (p0 + 1, p1 + 1, p2 + 1, p3 + 1))
+                    for lane in range(4):
+                        inside, place, column = k + lane < length, places[lane], targets[lane]
+                        has_place = inside & (column >= 0)
+                        sources[np.uint64(end + width + (column - width) * has_place)] = k + lane
+                        found += has_place
+                        lost += inside & (column < 0) & ((place < 0) | (place >= first))
+                    k = advanced(k, 4)
                 for j in range(width if len(levels) else 0):
                     if levels[A.columns[columns + j]] < levels[first]:
                         sources[end + j] = -1
@@ -154,6 +159,6 @@ def _plan_rows(
             placed, homeless = placed + found, homeless + lost
         c = np.intp(0)
         while marked and c < width:
-            column_of[np.uint32(A.columns[np.uint64(columns + c)])] = -1
+            column_of[np.uint32(A.columns[np.uint64(columns + c)] + 1)] = -1
             c = advanced(c, 1)
     return count, end, placed, homeless

@@ -24,6 +24,7 @@ _CACHE_LINE_BITS = 512
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
 _INT = ir.IntType(32)
+_SINGLE = (types.float32, types.complex64)
 _Intrinsic = tuple[Signature, Callable[..., object]]
 
 
@@ -121,7 +122,7 @@ def _from_scalars(builder: ir.IRBuilder, scalars: list[ir.Value]) -> list[ir.Val
 def _in_memory(
     builder: ir.IRBuilder, array: types.Array, data: ir.Value, index: ir.Value
 ) -> ir.Value:
-    scalar = ir.FloatType() if array.dtype == types.float32 else ir.DoubleType()
+    scalar = ir.FloatType() if array.dtype in _SINGLE else ir.DoubleType()
     vector = ir.VectorType(scalar, LANES * _vector_of(array).parts)
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
@@ -147,9 +148,8 @@ def load(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
 
     def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value) -> list[ir.Value]:
         raw = builder.load(_in_memory(builder, array, data, at), align=4)
-        if _vector_of(array).parts == 2:
-            return _split(builder, raw)
-        return [builder.fpext(raw, _VECTOR) if array.dtype == types.float32 else raw]
+        parts = _split(builder, raw) if _vector_of(array).parts == 2 else [raw]
+        return [builder.fpext(part, _VECTOR) if array.dtype in _SINGLE else part for part in parts]
 
     return _vector_of(array)(array, types.intp), _code(emit)
 

@@ -27,22 +27,25 @@ def transpose_rows(P: Sparse, rows: slice, num_columns: int) -> Sparse:
     """The transpose of some rows of `P`. They keep their numbers."""
     count = P.starts[rows.stop] - P.starts[rows.start]
     values = np.empty(count, P.values.dtype)
-    Pt = Sparse(np.zeros(num_columns + 2, np.int32), np.empty(count, np.int32), values)
-    _transpose_rows(P, int(rows.start), int(rows.stop), Pt)
-    return Pt._replace(starts=Pt.starts[:-1])
+    Pt = Sparse(np.zeros(num_columns + 1, np.int32), np.empty(count, np.int32), values)
+    _transpose_rows(P, int(rows.start), int(rows.stop), np.empty(count, np.int32), Pt)
+    return Pt
 
 
 @kernel
-def _transpose_rows(P: Sparse, first: int, end: int, Pt: Sparse) -> None:
-    for k in range(P.starts[first], P.starts[end]):
-        Pt.starts[P.columns[k] + 2] += 1
-    for i in range(2, len(Pt.starts)):
+def _transpose_rows(P: Sparse, first: int, end: int, ranks: Indices, Pt: Sparse) -> None:
+    columns, values = P.columns[P.starts[first] :], P.values[P.starts[first] :]
+    for at in range(len(ranks)):
+        ranks[at] = rank = Pt.starts[np.uint32(columns[at] + 1)]
+        Pt.starts[np.uint32(columns[at] + 1)] = rank + 1
+    for i in range(1, len(Pt.starts)):
         Pt.starts[i] += Pt.starts[i - 1]
+    k = np.intp(0)
     for row in range(first, end):
-        for k in range(P.starts[row], P.starts[row + 1]):
-            place = Pt.starts[P.columns[k] + 1]
-            Pt.columns[place], Pt.values[place] = row, P.values[k]
-            Pt.starts[P.columns[k] + 1] = place + 1
+        while k < P.starts[np.uint64(row + 1)] - P.starts[first]:
+            place = np.uint32(Pt.starts[np.uint32(columns[np.uint64(k)])] + ranks[np.uint64(k)])
+            Pt.columns[place], Pt.values[place] = row, values[np.uint64(k)]
+            k = advanced(k, 1)
 
 
 @inlined

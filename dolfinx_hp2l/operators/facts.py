@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.compat.petsc import sparse_parts
 from dolfinx_hp2l.kernels.compiled import kernel
-from dolfinx_hp2l.kernels.graph import Indices
+from dolfinx_hp2l.kernels.graph import Indices, spans
 from dolfinx_hp2l.kernels.loading import Survey
 from dolfinx_hp2l.kernels.matrix import Values
 
@@ -22,6 +22,8 @@ _PROBE_RANGE = 1 / 16
 _MASS_ROW = 0.04
 # One whose products with the probe differ by this part from its column's has much convection.
 _SKEW_ROW = 1e-3
+# The rows on each rank that tell a share to within a few hundredths.
+_SAMPLE = 1000
 
 
 class MatrixFacts(NamedTuple):
@@ -128,18 +130,21 @@ def _judge(
 
 
 def mass_share(matrix: PETSc.Mat) -> float:
-    """About that of the facts, for the price of one product. Collective."""
-    ones, sums = matrix.createVecs()
-    ones.set(1)
-    matrix.mult(ones, sums)
-    diagonal = np.abs(matrix.getDiagonal(ones).array_r)
-    free = sums.array_r != ones.array_r
-    counts = np.array(
-        [np.count_nonzero(free & (sums.array_r.real > 2 * _MASS_ROW * diagonal)), free.sum()]
-    )
-    ones.destroy()
-    sums.destroy()
-    heavy, all_free = matrix.comm.tompi4py().allreduce(counts)
+    """About that of the facts, from a sample of the rows. Collective."""
+    size = matrix.getLocalSize()[0]
+    rows = (size * random_vector(min(size, _SAMPLE), 0)).astype(np.intp)
+    sums, magnitudes, nonzeros = np.zeros((3, len(rows)))
+    with sparse_parts(matrix) as parts:
+        for starts, _, values, *_ in parts:
+            lengths = starts[rows + 1] - starts[rows]
+            entries = values[spans(starts[rows], lengths)]
+            samples = np.repeat(np.arange(len(rows)), lengths)
+            sums += np.bincount(samples, entries.real, len(rows))
+            magnitudes += np.bincount(samples, abs(entries.real) + abs(entries.imag), len(rows))
+            nonzeros += np.bincount(samples, entries != 0, len(rows))
+    free = nonzeros > 1
+    counts = np.array([np.count_nonzero(free & (sums > _MASS_ROW * magnitudes)), free.sum()])
+    heavy, all_free = matrix.comm.tompi4py().allreduce(counts * size / max(len(rows), 1))
     return float(heavy / max(all_free, 1))
 
 

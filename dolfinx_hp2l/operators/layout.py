@@ -7,7 +7,13 @@ from numpy.typing import NDArray
 
 from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.kernels.compiled import kernel
-from dolfinx_hp2l.kernels.graph import Indices, lists_from_rows, spans, starts_from, upper_graph
+from dolfinx_hp2l.kernels.graph import (
+    Indices,
+    lists_from_rows,
+    spans,
+    starts_from,
+    upper_graph,
+)
 from dolfinx_hp2l.parallel.colouring import colour_ranks
 from dolfinx_hp2l.parallel.ghosts import Halo
 from dolfinx_hp2l.parallel.routing import Array, Route, copy_to_owners, owners_of
@@ -59,9 +65,9 @@ class Layout:
     ) -> None:
         """Collective. `couplings` are pairs of keys that are coupled though they share no cell."""
         self.comm, self.space = comm, space
-        cliques = [space.cell_keys] if couplings is None else [space.cell_keys, couplings]
+        cliques = [space.cell_blocks, *([] if couplings is None else [couplings])]
         self._ghost_keys = np.empty(0, dtype=np.int64)
-        foreign_cells = space.cell_keys[:0]
+        foreign_cells = cliques[0][:0]
         if comm.size > 1:
             foreign_cells = copy_to_owners(comm, cliques[0], cliques[0], space.node_ranges)
             cliques.append(foreign_cells)

@@ -76,16 +76,21 @@ def _linear_fill(sizes: Sizes, findings: Findings) -> tuple[float, float]:
     return 2 * levels * vertices * thickness, 1.9 * levels * (vertices * thickness) ** 1.5
 
 
-def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], own: bool) -> Cost:
+def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], kind: SolverKind) -> Cost:
+    own, precision = kind.is_multifrontal, 0.65 if kind == SolverKind.SINGLE_PRECISION else 1.0
     # For each of its vertices, a separator has this many edges and faces.
     shares = {1: (1,), 2: (1, 1), 3: (1, 3, 2) if sizes.simplices else (1, 2, 1)}[sizes.tdim]
     terms = zip(shares, rows, sizes.blocks, strict=False)
     width = sum(share * count / max(blocks, 1) for share, count, blocks in terms)
     fill = _linear_fill(sizes, findings)
-    ordering = _PART_OVERHEAD + sizes.blocks[0] * sizes.ranks * (6500 if sizes.tdim == 3 else 800)
     sides = 1 if (findings.definite and findings.symmetric if own else findings.symmetric) else 2
     entries, flops = width**2 * fill[0] + 10 * sum(rows), width**3 * fill[1]
-    numeric = sides * (10 * entries + 0.031 * flops)
+    numeric = sides * (13 * entries + 0.031 * flops)
+    vertices = sizes.blocks[0] * sizes.ranks
+    ordering = _PART_OVERHEAD + 800 * vertices
+    if sizes.tdim == 3:
+        # Nested dissection, or else the greater fill of minimum degree.
+        ordering += min(5700 * vertices, 2 * numeric + 500 * vertices if own else math.inf)
     if not own:
         return Cost(
             1.5 * numeric + (2000 * sum(rows) + 3 * _PART_OVERHEAD) * sizes.ranks + ordering,
@@ -96,9 +101,11 @@ def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], own: bool)
     repeats = 1 + 0.15 * (sizes.ranks - 1) * math.log2(sizes.ranks)
     matrix = 2 * findings.entries * (sum(rows) / sum(coarse_rows(sizes, findings, SpaceKind.ALL)))
     return Cost(
-        repeats * numeric + (12 * sides * matrix + 400 * sum(rows)) * sizes.ranks + ordering,
-        repeats * 1.4 * entries + 15 * sum(rows) * sizes.ranks,
-        13 * sides * entries * repeats / sizes.ranks + 16 * sides * matrix,
+        repeats * precision * numeric
+        + (12 * sides * matrix + 400 * sum(rows)) * sizes.ranks
+        + ordering,
+        repeats * precision * 1.1 * entries + 15 * sum(rows) * sizes.ranks,
+        13 * precision * sides * entries * repeats / sizes.ranks + 16 * sides * matrix,
     )
 
 
@@ -106,9 +113,7 @@ def coarse_solver(sizes: Sizes, findings: Findings, coarse: Coarse) -> Cost:
     """Of the solver on a coarse level."""
     rows = coarse_rows(sizes, findings, coarse.space)
     if coarse.solver.factorises:
-        cost = _factorisation(sizes, findings, rows, coarse.solver.is_multifrontal)
-        single = coarse.solver == SolverKind.SINGLE_PRECISION
-        return Cost(*(0.65 * each for each in cost)) if single else cost
+        return _factorisation(sizes, findings, rows, coarse.solver)
     neighbours = (3, 7, 15)[sizes.tdim - 1] if sizes.simplices else 3**sizes.tdim
     entries = sum(rows) * sizes.components * neighbours
     if sizes.has_hypre and sizes.components == 1:

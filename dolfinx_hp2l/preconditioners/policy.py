@@ -51,6 +51,8 @@ _MASS_SHARE, _FEW_VERTICES = 0.6, 200
 _SKEW_SHARE, _HIGH_DEGREE = 0.2, 6
 # The ranks beyond which it does not pay that each has the whole matrix, unless that is small.
 _MULTIFRONTAL_RANKS, _SMALL_LEVEL = 8, 20_000
+# The rows from which a factorisation in 3D gains from single precision.
+_SINGLE_LEVEL = 8000
 
 
 def condenses(settings: Settings) -> bool:
@@ -100,12 +102,13 @@ def _solvers(
     if "pc_type" in settings.coarse_options:
         yield SolverKind.CUSTOM
         return
-    small = sum(costs.coarse_rows(sizes, findings, space)) <= _SMALL_LEVEL
+    rows = sum(costs.coarse_rows(sizes, findings, space))
+    small = rows <= _SMALL_LEVEL
     one_level = _spans(sizes, findings, SpaceKind.LINEAR)
     if not settings.coarse_options and (sizes.ranks <= _MULTIFRONTAL_RANKS or small):
         yield SolverKind.MULTIFRONTAL
         # A coarse correction needs few digits, and only large fronts gain from having fewer.
-        corrects = space == SpaceKind.LINEAR and not one_level and not small
+        corrects = space == SpaceKind.LINEAR and not one_level and rows > _SINGLE_LEVEL
         if corrects and sizes.tdim == 3 and findings.definite and findings.symmetric:
             yield SolverKind.SINGLE_PRECISION
     yield SolverKind.PIVOTING

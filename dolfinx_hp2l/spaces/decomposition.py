@@ -89,6 +89,13 @@ class Decomposition:
         return sum(entity.dim == 0 for entity in self.entities[: self.cell_keys.shape[1]])
 
     @property
+    def cell_blocks(self) -> NDArray[np.int64]:
+        """`cell_keys`, up to the last entity that has dofs in some cell."""
+        per_cell = self.cell_keys.shape[1]
+        used = [kind % per_cell for kind, entity in enumerate(self.entities) if len(entity.nodes)]
+        return self.cell_keys[:, : max(used) + 1]
+
+    @property
     def dims(self) -> NDArray[np.int8]:
         """The dimension of the mesh entity of each owned block."""
         return np.array([entity.dim for entity in self.entities], dtype=np.int8)[self.kinds]

@@ -11,12 +11,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hp2l.errors import on_any_rank, raised_on_all_ranks
-from dolfinx_hp2l.kernels import multifrontal
+from dolfinx_hp2l.kernels import front_solves, multifrontal
 from dolfinx_hp2l.kernels.fronts import analyse, share_of
 from dolfinx_hp2l.kernels.graph import Indices, Lists, spans, starts_from
 from dolfinx_hp2l.kernels.lapack import lapack_for
 from dolfinx_hp2l.kernels.matrix import Values
-from dolfinx_hp2l.kernels.sparse import Sparse, transpose_rows
+from dolfinx_hp2l.kernels.simd import LANES, with_slack
+from dolfinx_hp2l.kernels.sparse import Sparse, gather, transpose_rows
 from dolfinx_hp2l.operators.conversion import whole_rows
 from dolfinx_hp2l.parallel.routing import gathered
 from dolfinx_hp2l.preconditioners.coarse.ordering import row_groups
@@ -47,13 +48,13 @@ class Multifrontal:
         comm, patterns = self._comm, [Lists(*side[:2]) for side in sides]
         counts, vertices, sizes = (gathered(comm, each) for each in level.blocks())
         with raised_on_all_ranks(comm):
-            groups = row_groups(
-                patterns[0], Lists(starts_from(counts), vertices), sizes, self._tdim
-            )
             # A separator has its vertices, and the edges and faces among them.
             lower = sizes @ (counts < self._tdim + 1) / np.count_nonzero(counts == 1)
             own = sizes[counts == 1].mean()
-            self._fronts = fronts = analyse(patterns, groups, own + (lower - own) / self._tdim**1.3)
+            width = own + (lower - own) / self._tdim**1.3
+            corners = Lists(starts_from(counts), vertices)
+            groups = row_groups(patterns[0], corners, sizes, self._tdim, width, comm.size)
+            self._fronts = fronts = analyse(patterns, groups, width)
             self._share = share = share_of(fronts, comm.rank, comm.size)
         numbers = len(sides) * share.panel_starts[-1] + share.update_starts[-1]
         if lack := shortage(comm, int(numbers) * np.dtype(self._dtype).itemsize):
@@ -61,7 +62,7 @@ class Multifrontal:
                 f"The factorisation {lack}. Use more machines, or let the method auto iterate.",
                 MemoryError,
             )
-        panels = [np.empty(share.panel_starts[-1], self._dtype) for _ in sides]
+        panels = [with_slack(share.panel_starts[-1], self._dtype) for _ in sides]
         swaps = np.zeros(len(groups), dtype=np.int32)
         self._factors = multifrontal.Factors(panels[0], panels[-1], swaps, np.empty(len(groups)))
         self._pattern = Lists(*(each.copy() for each in patterns[0]))
@@ -76,7 +77,8 @@ class Multifrontal:
         here = np.concatenate([share.own, share.top])
         steps = spans(np.zeros_like(here), sizes[here]) * np.repeat(heights[here] + 1, sizes[here])
         self._pivots = np.repeat(share.panel_starts[here], sizes[here]) + steps
-        self._room = np.empty(heights.max(), dtype=PETSc.ScalarType)
+        self._room = np.zeros(heights.max() + 2 * LANES, dtype=PETSc.ScalarType)
+        self._x = with_slack(len(groups), PETSc.ScalarType)
 
     def update(self, level: Level) -> None:
         """Factorise, and raise a `Setback` unless the result can be trusted."""
@@ -133,21 +135,26 @@ class Multifrontal:
             (factors.right, _NO_SWAPS),
         ]
         down, up = steps[::-1] if transposed else steps
-        x = gathered(comm, b, self._counts).take(fronts.rows)
+        x = self._x
+        gather(gathered(comm, b, self._counts), fronts.rows, x)
         x *= factors.scales
         if comm.size > 1:
             x *= self._solved_here
-        multifrontal.forward(fronts, share, share.own, *down, x, self._room)
+        front_solves.forward(fronts, share, share.own, *down, x, self._room)
         if comm.size > 1:
-            x[self._top_places] = comm.allreduce(x[self._top_places])
-            multifrontal.forward(fronts, share, share.top, *down, x, self._room)
-            multifrontal.backward(fronts, share, share.top, *up, x, self._room)
-        multifrontal.backward(fronts, share, share.own, *up, x, self._room)
+            top = x[self._top_places]
+            comm.Allreduce(MPI.IN_PLACE, top)
+            x[self._top_places] = top
+            front_solves.forward(fronts, share, share.top, *down, x, self._room)
+            front_solves.backward(fronts, share, share.top, *up, x, self._room)
+        front_solves.backward(fronts, share, share.own, *up, x, self._room)
         x *= factors.scales
         if comm.size > 1:
             x *= self._solved_here
             comm.Allreduce(MPI.IN_PLACE, x)
-        return x.take(self._own_places)
+        solution = np.empty(len(self._own_places), dtype=x.dtype)
+        gather(x, self._own_places, solution)
+        return solution
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve A x = b."""

@@ -7,21 +7,24 @@ mesh then separate the dofs, together with the edges and faces among them.
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from dolfinx_hp2l.compat.petsc import has_package
+from dolfinx_hp2l.kernels.fronts import elimination_tree
 from dolfinx_hp2l.kernels.graph import Indices, Lists, select, spans, starts_from
 from dolfinx_hp2l.operators.conversion import aij_matrix
 from dolfinx_hp2l.operators.layout import Layout
 from dolfinx_hp2l.preconditioners.parts import Blocks
 
+# Nanoseconds: nested dissection for a vertex, a flop, and an entry of the factor in all its uses.
+_DISSECTION, _FLOP, _ENTRY = 6500, 0.031, 30
 
-def _positions(graph: csr_array, tdim: int) -> Indices:
-    """The position of each vertex in the elimination."""
-    # In 2D minimum degree gives as little fill as nested dissection, in a tenth of the time.
-    kind = "metisnd" if has_package("metis") and tdim == 3 else "nd"
-    kind = "amd" if has_package("suitesparse") and kind == "nd" else kind
+
+def _positions(graph: csr_array, kind: str) -> Indices:
+    """The position of each vertex in PETSc's ordering of this kind."""
     matrix = aij_matrix(MPI.COMM_SELF, graph, graph.shape[0])
+    matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, True)
     orders = matrix.getOrdering(kind)
     positions = np.empty(graph.shape[0], dtype=np.int32)
     positions[orders[0].getIndices()] = np.arange(len(positions))
@@ -30,7 +33,31 @@ def _positions(graph: csr_array, tdim: int) -> Indices:
     return positions
 
 
-def row_groups(pattern: Lists, corners: Lists, rows_of: Indices, tdim: int) -> Indices:
+def _dissection_pays(graph: csr_array, positions: Indices, width: float, ranks: int) -> bool:
+    """Whether it saves more than its own time, which every rank spends."""
+    pattern = Lists(graph.indptr.astype(np.int32), graph.indices.astype(np.int32))
+    counts = elimination_tree([pattern], positions)[1].astype(np.float64)
+    # The share that it saves grows with the length of the factor's columns.
+    mean = counts.mean()
+    saved = _FLOP * width**3 * (counts @ counts) * mean / (mean + 130)
+    saved += _ENTRY * width**2 * counts.sum() * mean / (mean + 420)
+    return saved > _DISSECTION * len(counts) * ranks**0.5
+
+
+def _best_positions(graph: csr_array, tdim: int, width: float, ranks: int) -> Indices:
+    # In 2D minimum degree gives little more fill than nested dissection.
+    dissects = has_package("metis") and tdim == 3
+    if not has_package("suitesparse"):
+        return _positions(graph, "metisnd" if dissects else "nd")
+    positions = _positions(graph, "amd")
+    if dissects and _dissection_pays(graph, positions, width, ranks):
+        return _positions(graph, "metisnd")
+    return positions
+
+
+def row_groups(
+    pattern: Lists, corners: Lists, rows_of: Indices, tdim: int, width: float, ranks: int
+) -> Indices:
     """For each row of a matrix, the position of the vertex with which it is eliminated.
 
     Args:
@@ -38,6 +65,8 @@ def row_groups(pattern: Lists, corners: Lists, rows_of: Indices, tdim: int) -> I
         corners: For each block, the first row of each of its vertices.
         rows_of: The number of rows of each block; blocks are consecutive.
         tdim: The dimension of the mesh.
+        width: The rows of a separator for each of its vertices.
+        ranks: The number of ranks that share the factorisation.
     """
     size, firsts = len(pattern.starts) - 1, starts_from(rows_of)[:-1]
     is_vertex = np.zeros(size, dtype=np.bool_)
@@ -58,7 +87,7 @@ def row_groups(pattern: Lists, corners: Lists, rows_of: Indices, tdim: int) -> I
     graph = graph + graph.T
     # A fixed vertex has no place among the others. Eliminated with it, its edges would join up
     # with those of all other fixed vertices.
-    keys = _positions(graph, tdim) + count * (np.diff(graph.indptr) <= 1)
+    keys = _best_positions(graph, tdim, width, ranks) + count * (np.diff(graph.indptr) <= 1)
     earliest = np.minimum.reduceat(keys[vertex_of[corners.items]], corners.starts[:-1])
     return np.repeat(earliest % count, rows_of).astype(np.int32)
 
