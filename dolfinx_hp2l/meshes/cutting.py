@@ -28,6 +28,9 @@ from dolfinx_hp2l.meshes.entities import agreed_by_cells, cell_entities, vertex_
 from dolfinx_hp2l.meshes.reference_cell import entity_vertices
 from dolfinx_hp2l.parallel.ghosts import combine, with_ghosts
 
+# Lengths that differ by less than this part are equal.
+_TIE = 1e-6
+
 
 class Cuts(NamedTuple):
     """How to cut the owned cells. The cells of an edge must agree on it.
@@ -71,11 +74,15 @@ def longest_edges(mesh: Mesh) -> NDArray[np.bool_]:
 
 
 def with_longest_edges(mesh: Mesh, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The chosen edges, and the longest edge of every triangle with a cut edge. Collective."""
+    """The chosen edges, and a longest edge of every triangle with a cut edge. Collective."""
     if mesh.topology.dim == 1:
         return chosen
     faces = np.array([of[1] for of in basix.cell.sub_entity_connectivity(mesh.basix_cell())[2]])
-    places = np.argsort(_edge_order(mesh, -edge_lengths(mesh)), axis=1)
+    lengths = edge_lengths(mesh)
+    places = np.argsort(_edge_order(mesh, -lengths), axis=1)
+    lengths = lengths[:, faces].reshape(-1, 3)
+    # Of equally long edges any will do, and to insist on one would only spread the cuts.
+    long = lengths >= (1 - _TIE) * lengths.max(axis=1, keepdims=True, initial=0)
     longest = faces[np.arange(len(faces)), places[:, faces].argmin(axis=2)]
     edges, index_map = cell_entities(mesh, 1)[: len(chosen)], mesh.topology.index_map(1)
     of_faces = edges[:, faces].reshape(-1, 3)
@@ -84,7 +91,8 @@ def with_longest_edges(mesh: Mesh, chosen: NDArray[np.bool_]) -> NDArray[np.bool
     while on_any_rank(mesh.comm, len(added)):
         cut[added] = 1
         combine(mesh.comm, index_map, cut, MPI.MAX)
-        added = longest[cut[of_faces].any(axis=1) & (cut[longest] == 0)]
+        is_cut = cut[of_faces] > 0
+        added = longest[is_cut.any(axis=1) & ~(is_cut & long).any(axis=1)]
     return cut[edges] > 0
 
 
