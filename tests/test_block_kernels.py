@@ -12,7 +12,8 @@ from dolfinx_hp2l.kernels.graph import Lists, lists_from_rows, starts_from, uppe
 from dolfinx_hp2l.kernels.loading import Survey, load_rows
 from dolfinx_hp2l.kernels.matrix import subtract_product, zero_matrix
 from dolfinx_hp2l.kernels.row_plan import Pattern, plan_rows
-from dolfinx_hp2l.kernels.sparse import Sparse, add_product, add_transposed_product, transpose_rows
+from dolfinx_hp2l.kernels.sparse import Sparse, transpose_rows
+from dolfinx_hp2l.kernels.transfer import prolong, restrict
 
 pytestmark = pytest.mark.complex
 SCALAR = np.dtype(PETSc.ScalarType)
@@ -173,20 +174,23 @@ def test_a_sweep_is_multiplicative_schwarz(sample, transposed, dtype):
 def test_prolongation_and_galerkin_product(sample):
     size, coarse = sample.size, 9
     dense = sample.rng.random((size, coarse)) * (sample.rng.random((size, coarse)) < 0.3)
+    # Runs of two and of four functions that live on the same blocks, as components do.
+    dense[:, [1, 4, 5, 6]] = dense[:, [0, 3, 3, 3]] * sample.rng.random((size, 4))
     rows = sparse.csr_array(dense)
     P = Sparse(rows.indptr, rows.indices, rows.data)
     Pt = transpose_rows(P, slice(0, size), coarse)
-    x, y = sample.random(size), np.zeros(coarse, dtype=SCALAR)
-    add_product(Pt, 2.0, x, y)
-    assert_equal(y, 2 * dense.T @ x)
-    add_transposed_product(P, -3.0, x, y)
-    assert_equal(y, -dense.T @ x)
 
     def half(A, outer=False):
         made = allocate_half(A, sample.block_of, P, Pt)
         compute_half(A, sample.block_of, P, Pt, made, size, outer)
-        shapes = zip(made, (size, coarse), strict=True)
-        return [sparse.csr_array(M[::-1], (coarse, width)).toarray() for M, width in shapes]
+        shapes = ((made.W, size), (made.WP, coarse))
+        W, WP = (sparse.csr_array(M[::-1], (coarse, width)).toarray() for M, width in shapes)
+        x, y, z = sample.random(size), np.zeros(coarse, SCALAR), np.zeros(size, SCALAR)
+        restrict(made, 2.0, x, y)
+        assert_equal(y, 2 * W @ x)
+        prolong(made, -3.0, y, z)
+        assert_equal(z, -3 * W.T @ y)
+        return W, WP
 
     (W, WP), (outer, same) = half(sample.A), half(sample.A, outer=True)
     assert_equal(WP + half(sample.A.transposed())[1].T, dense.T @ sample.dense @ dense)

@@ -7,6 +7,7 @@ sparser than A, and also gives the coarse residual and the effect of a coarse co
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dolfinx_hp2l.kernels import graph
 from dolfinx_hp2l.kernels.compiled import inlined, kernel
@@ -25,32 +26,43 @@ from dolfinx_hp2l.kernels.unions import append_all_new, four_from
 
 
 class Half(NamedTuple):
-    """W and W P, over the rows of a matrix that `Pt`, the transpose of P, lists."""
+    """W and W P, over the rows of a matrix that `Pt`, the transpose of P, lists.
+
+    Attributes:
+        W: Its columns are followed by a SIMD vector of zeros.
+        WP: The product.
+        repeats: Whether each row has the columns of the one before.
+    """
 
     W: Sparse
     WP: Sparse
+    repeats: NDArray[np.bool_]
 
     def twin(self) -> "Half":
         """The same nonzeros, with values of their own."""
-        return Half(*(M._replace(values=np.empty_like(M.values)) for M in self))
+        W, WP = (M._replace(values=np.empty_like(M.values)) for M in (self.W, self.WP))
+        return Half(W, WP, self.repeats)
 
 
 def allocate_half(A: BlockMatrix, block_of: Indices, P: Sparse, Pt: Sparse) -> Half:
     """The nonzeros, which values do not shape, for `compute_half` to fill."""
-    size, capacity = len(Pt.starts) - 1, 32 * len(Pt.columns) + 1
-    starts = np.zeros((2, size + 1), dtype=np.int32)
+    size, capacity = len(Pt.starts) - 1, 32 * len(Pt.columns) + LANES
+    starts, repeats = np.zeros((2, size + 1), dtype=np.int32), np.zeros(size + LANES, np.bool_)
     while True:
         # Untouched memory costs nothing, so the capacity is generous.
         columns = [np.empty(min(capacity, graph.INDEX_LIMIT), dtype=np.int32) for _ in starts]
         seen, listed = np.full((2, len(A.widths) + 1), -1, dtype=np.int32)
-        marks = (seen, listed, np.full(size + 1, -1, dtype=np.int32))
+        marks = (seen, listed, np.full(size + 1, -1, dtype=np.int32), repeats)
         if _find_nonzeros(A, block_of, P, Pt, *marks, *starts, *columns):
             break
         graph.check_index_range(capacity + 1)
         capacity *= 8
-    dtype = A.upper.dtype
-    pairs = zip(starts, columns, strict=True)
-    return Half(*(Sparse(at, each[: at[-1]], np.empty(at[-1], dtype)) for at, each in pairs))
+    columns[0][starts[0, -1] :][:LANES] = 0
+    W, WP = (
+        Sparse(at, each[: at[-1]], np.empty(at[-1], A.upper.dtype))
+        for at, each in zip(starts, columns, strict=True)
+    )
+    return Half(W, WP, repeats)
 
 
 @inlined
@@ -82,6 +94,7 @@ def _find_nonzeros(
     seen: Indices,
     listed: Indices,
     coarse_seen: Indices,
+    repeats: NDArray[np.bool_],
     fine_starts: Indices,
     coarse_starts: Indices,
     fine_columns: Indices,
@@ -91,10 +104,13 @@ def _find_nonzeros(
     every = (0, graph.INDEX_LIMIT)
     for coarse in range(len(coarse_seen) - 1):
         if coarse > 0 and _on_same_blocks(Pt, block_of, coarse):
-            if max(
-                2 * fine_end - fine_starts[coarse - 1], 2 * coarse_end - coarse_starts[coarse - 1]
-            ) >= len(fine_columns):
+            ends = (
+                2 * fine_end - fine_starts[coarse - 1],
+                2 * coarse_end - coarse_starts[coarse - 1],
+            )
+            if max(ends) + LANES >= len(fine_columns):
                 return False
+            repeats[coarse] = True
             fine_end = _repeat_row(fine_starts, fine_columns, coarse)
             coarse_end = _repeat_row(coarse_starts, coarse_columns, coarse)
             continue

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_hp2l.kernels.compiled import inlined, kernel
+from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.graph import Indices
-from dolfinx_hp2l.kernels.matrix import LEAD, Values
-from dolfinx_hp2l.kernels.simd import advanced, prefetch
+from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.kernels.simd import advanced
 
 
 class Sparse(NamedTuple):
@@ -45,49 +45,6 @@ def _transpose_rows(P: Sparse, first: int, end: int, ranks: Indices, Pt: Sparse)
         while k < P.starts[np.uint64(row + 1)] - P.starts[first]:
             place = np.uint32(Pt.starts[np.uint32(columns[np.uint64(k)])] + ranks[np.uint64(k)])
             Pt.columns[place], Pt.values[place] = row, values[np.uint64(k)]
-            k = advanced(k, 1)
-
-
-@inlined
-def _term(M: Sparse, k: int, x: Values) -> complex:
-    return M.values[np.uint64(k)] * x[np.uint32(M.columns[np.uint64(k)])]
-
-
-@kernel
-def add_product(M: Sparse, factor: float, x: Values, y: Values) -> None:
-    """`y += factor M x`."""
-    for row in range(len(M.starts) - 1):
-        total, k, end = y.dtype.type(0), np.intp(M.starts[row]), M.starts[row + 1]
-        # Four terms at a time, so that they do not wait for the total.
-        while k + 4 <= end:
-            prefetch(M.values, k + LEAD)
-            prefetch(M.columns, k + LEAD)
-            total += _term(M, k, x) + _term(M, k + 1, x) + _term(M, k + 2, x) + _term(M, k + 3, x)
-            k = advanced(k, 4)
-        while k < end:
-            total += _term(M, k, x)
-            k = advanced(k, 1)
-        y[row] += factor * total
-
-
-@inlined
-def _add_term(M: Sparse, k: int, value: complex, y: Values) -> None:
-    y[np.uint32(M.columns[np.uint64(k)])] += M.values[np.uint64(k)] * value
-
-
-@kernel
-def add_transposed_product(M: Sparse, factor: float, x: Values, y: Values) -> None:
-    """`y += factor M' x`."""
-    for row in range(len(M.starts) - 1):
-        value, k, end = factor * x[row], np.intp(M.starts[row]), M.starts[row + 1]
-        while k + 4 <= end:
-            prefetch(M.values, k + LEAD)
-            prefetch(M.columns, k + LEAD)
-            for j in range(4):
-                _add_term(M, k + j, value, y)
-            k = advanced(k, 4)
-        while k < end:
-            _add_term(M, k, value, y)
             k = advanced(k, 1)
 
 

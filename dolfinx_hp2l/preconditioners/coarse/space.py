@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from dolfinx_hp2l.errors import raised_on_all_ranks
 from dolfinx_hp2l.kernels.compiled import kernel
@@ -10,7 +11,8 @@ from dolfinx_hp2l.kernels.galerkin import Half, allocate_half, compute_half
 from dolfinx_hp2l.kernels.graph import Indices, check_index_range, starts_from
 from dolfinx_hp2l.kernels.matrix import Values, subtract_product
 from dolfinx_hp2l.kernels.simd import advanced
-from dolfinx_hp2l.kernels.sparse import Sparse, add_product, add_transposed_product, transpose_rows
+from dolfinx_hp2l.kernels.sparse import Sparse, transpose_rows
+from dolfinx_hp2l.kernels.transfer import prolong, restrict
 from dolfinx_hp2l.operators.block_operator import BlockOperator
 from dolfinx_hp2l.operators.layout import Layout
 from dolfinx_hp2l.preconditioners.coarse.matrix import matrix_for, set_sum
@@ -117,9 +119,8 @@ class CoarseSpace:
     def level(self, near_null_space: PETSc.NullSpace) -> Level:
         """The Galerkin matrix, after `update`."""
         layout, A, components = self._operator.layout, self._operator.A, self._components
-        self._local[:] = 0
-        fine = self._operator.facts.magnitudes.astype(A.upper.dtype, copy=False)
-        add_product(self._restriction, 1.0, fine, self._local)
+        shape = len(self._local), len(A.diagonal)
+        self._local[:] = csr_array(self._restriction[::-1], shape) @ self._operator.facts.magnitudes
         magnitudes = np.abs(self._summed())
         typical = np.median(magnitudes[self.used]) if self.used.any() else 1.0
         magnitudes[~self.used] = typical
@@ -195,7 +196,7 @@ class CoarseSpace:
         rows, diagonal = self._operator.layout.owned_rows, self._operator.A.diagonal
         self._local[:] = 0
         _restrict(self.P, int(rows.start), int(rows.stop), diagonal, x, t, self._local)
-        add_product(self._halves[-1 if transposed else 0].W, -1.0, x, self._local)
+        restrict(self._halves[-1 if transposed else 0], -1.0, x, self._local)
         return self._summed()
 
     def correct(self, coarse: Values, x: Values, t: Values, transposed: bool) -> None:
@@ -204,7 +205,7 @@ class CoarseSpace:
         local = self._spread(coarse)
         first, end = int(layout.owned_rows.start), int(layout.owned_rows.stop)
         _prolong(self.P, first, end, A.diagonal, local, x, t, self._at_ghosts)
-        add_transposed_product(self._halves[0 if transposed else -1].W, -1.0, local, t)
+        prolong(self._halves[0 if transposed else -1], -1.0, local, t)
         if end < len(x):
             ghosts = layout.skeleton[len(layout.owned_skeleton) :]
             subtract_product(A, ghosts, self._at_ghosts, t, False, True)
@@ -212,22 +213,20 @@ class CoarseSpace:
     def restrict_outer(self, x: Values, transposed: bool) -> Values:
         """P' U x, where U leaves out the diagonal blocks."""
         self._local[:] = 0
-        add_product(self._halves[-1 if transposed else 0].W, 1.0, x, self._local)
+        restrict(self._halves[-1 if transposed else 0], 1.0, x, self._local)
         return self._summed()
 
     def prolong_outer(self, coarse: Values, t: Values, transposed: bool) -> None:
         """`t += L P coarse`, with what is due to other ranks in the ghosts of `t`."""
-        add_transposed_product(
-            self._halves[0 if transposed else -1].W, 1.0, self._spread(coarse), t
-        )
+        prolong(self._halves[0 if transposed else -1], 1.0, self._spread(coarse), t)
 
     @property
     def nbytes(self) -> int:
         """The memory held on this rank."""
         entries = int(self._matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"])
         matrix = entries * (self._local.itemsize + self._indices.itemsize)
-        sparse = [self.P, self._restriction, *self._halves[0]]
-        twins = sum(M.values.nbytes for half in self._halves[1:] for M in half)
+        sparse = [self.P, self._restriction, *self._halves[0][:2]]
+        twins = sum(M.values.nbytes for half in self._halves[1:] for M in half[:2])
         return matrix + sum(M.nbytes for M in sparse) + twins + self._firsts.nbytes
 
     def view(self, viewer: PETSc.Viewer) -> None:
