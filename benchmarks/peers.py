@@ -19,7 +19,7 @@ _P_MULTIGRIDS = {
     "pcmg+amg": (_SOR, "boomeramg"),
     "chebyshev": (_CHEBYSHEV, "mumps"),
 }
-_PACKAGES = {"boomeramg": "hypre", "pcmg+amg": "hypre", "cholmod": "suitesparse"}
+_PACKAGES = {"boomeramg": "hypre", "pcmg+amg": "hypre", "cholmod": "cholmod"}
 
 
 def _preconditioner(name, dim, symmetric):

@@ -78,8 +78,8 @@ def forward(
             store(w, i, load(x, first + i))
             i = advanced(i, LANES)
         clear(w, pivots, height)
-        for i in range(pivots if len(swaps) else 0):
-            _swap(w, swaps, first, i)
+        for pivot in range(pivots if len(swaps) else 0):
+            _swap(w, swaps, first, pivot)
         lead = max(_LEAD, LANES * height)
         while j < pivots:
             count = min(pivots - j, LANES)

@@ -78,8 +78,8 @@ def _append_later(
     seen: Indices,
     stamp: int,
     union: Indices,
-    end: int,
-) -> int:
+    end: np.intp,
+) -> np.intp:
     """`append_new` for the `numbers` of a row's columns, from the `least` on."""
     at, stop = list_span(pattern, row)
     while at < stop:
@@ -93,7 +93,7 @@ def _append_later(
 def _later_groups(
     pattern: Lists, groups: Indices, rows_of: Lists, seen: Indices, later: Lists
 ) -> None:
-    end = 0
+    end = np.intp(0)
     for group in range(len(seen) - 1):
         for row in rows_of.items[rows_of.starts[group] : rows_of.starts[group + 1]]:
             end = _append_later(pattern, row, groups, group + 1, seen, group, later.items, end)
@@ -191,7 +191,7 @@ def analyse(patterns: Sequence[Lists], groups: Indices, separator_rows: float) -
 
 @kernel
 def _find_boundaries(fronts: Fronts, one: Lists, other: Lists, sides: int, seen: Indices) -> bool:
-    (starts, items), children, end = fronts.boundaries, fronts.children, 0
+    (starts, items), children, end = fronts.boundaries, fronts.children, np.intp(0)
     for front in range(len(fronts.parents)):
         after = np.intp(fronts.firsts[front + 1])
         if end + len(seen) - after >= len(items):

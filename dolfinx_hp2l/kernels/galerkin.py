@@ -20,7 +20,7 @@ from dolfinx_hp2l.kernels.matrix import (
     row_base,
     subtract_outer_row,
 )
-from dolfinx_hp2l.kernels.simd import LANES, advanced, clear
+from dolfinx_hp2l.kernels.simd import LANES, advanced, clear, with_slack
 from dolfinx_hp2l.kernels.sparse import Sparse
 from dolfinx_hp2l.kernels.unions import append_all_new, four_from
 
@@ -29,7 +29,7 @@ class Half(NamedTuple):
     """W and W P, over the rows of a matrix that `Pt`, the transpose of P, lists.
 
     Attributes:
-        W: Its columns are followed by a SIMD vector of zeros.
+        W: Its columns and values have slack.
         WP: The product.
         repeats: Whether each row has the columns of the one before.
     """
@@ -40,7 +40,9 @@ class Half(NamedTuple):
 
     def twin(self) -> "Half":
         """The same nonzeros, with values of their own."""
-        W, WP = (M._replace(values=np.empty_like(M.values)) for M in (self.W, self.WP))
+        W, WP = (
+            M._replace(values=with_slack(len(M.values), M.values.dtype)) for M in (self.W, self.WP)
+        )
         return Half(W, WP, self.repeats)
 
 
@@ -59,7 +61,7 @@ def allocate_half(A: BlockMatrix, block_of: Indices, P: Sparse, Pt: Sparse) -> H
         capacity *= 8
     columns[0][starts[0, -1] :][:LANES] = 0
     W, WP = (
-        Sparse(at, each[: at[-1]], np.empty(at[-1], A.upper.dtype))
+        Sparse(at, each[: at[-1]], with_slack(at[-1], A.upper.dtype))
         for at, each in zip(starts, columns, strict=True)
     )
     return Half(W, WP, repeats)

@@ -137,7 +137,7 @@ def _lower_graph(cliques: Lists, cliques_of: Lists, seen: Indices, graph: Lists)
             end = append_all_new(cliques.items, span, (0, block), seen, block, graph.items, end)
             k = advanced(k, 1)
         graph.starts[block + 1] = end
-    return end
+    return int(end)
 
 
 def sum_over(lists: Lists, values: NDArray[np.integer] | NDArray[np.bool_]) -> Indices:

@@ -143,8 +143,9 @@ def _plan_rows(
                         inside, place, column = k + lane < length, places[lane], targets[lane]
                         has_place = inside & (column >= 0)
                         sources[np.uint64(end + width + (column - width) * has_place)] = k + lane
-                        found += has_place
-                        lost += inside & (column < 0) & ((place < 0) | (place >= first))
+                        found += 1 if has_place else 0
+                        is_lost = inside & (column < 0) & ((place < 0) | (place >= first))
+                        lost += 1 if is_lost else 0
                     k = advanced(k, 4)
                 for j in range(width if len(levels) else 0):
                     if levels[A.columns[columns + j]] < levels[first]:

@@ -46,8 +46,8 @@ def append_new(
     seen: NDArray[np.int32],
     stamp: int,
     union: NDArray[np.int32],
-    end: int,
-) -> int:
+    end: np.intp,
+) -> np.intp:
     """Append at `end` the items in the range `wanted` that lack the `stamp`; return the new end.
 
     Item i has its stamp in `seen[i + 1]`, so that -1 may be padding. `union[end]` must exist.
@@ -70,8 +70,8 @@ def append_all_new(
     seen: NDArray[np.int32],
     stamp: int,
     union: NDArray[np.int32],
-    end: int,
-) -> int:
+    end: np.intp,
+) -> np.intp:
     """`append_new` for the items in a span."""
     at, stop = np.intp(span[0]), np.intp(span[1])
     while at < stop:

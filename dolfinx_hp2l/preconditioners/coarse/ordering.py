@@ -17,8 +17,8 @@ from dolfinx_hp2l.operators.conversion import aij_matrix
 from dolfinx_hp2l.operators.layout import Layout
 from dolfinx_hp2l.preconditioners.parts import Blocks
 
-# Nanoseconds: nested dissection for a vertex, a flop, and an entry of the factor in all its uses.
-_DISSECTION, _FLOP, _ENTRY = 6500, 0.031, 30
+# Nanoseconds: METIS's order for a vertex, a flop, and an entry of the factor in all its uses.
+_METIS, _FLOP, _ENTRY = 6500, 0.031, 30
 
 
 def _positions(graph: csr_array, kind: str) -> Indices:
@@ -33,24 +33,22 @@ def _positions(graph: csr_array, kind: str) -> Indices:
     return positions
 
 
-def _dissection_pays(graph: csr_array, positions: Indices, width: float, ranks: int) -> bool:
-    """Whether it saves more than its own time, which every rank spends."""
+def _metis_pays(graph: csr_array, positions: Indices, width: float, ranks: int) -> bool:
+    """Whether its order saves, against this one, more than its own time."""
     pattern = Lists(graph.indptr.astype(np.int32), graph.indices.astype(np.int32))
     counts = elimination_tree([pattern], positions)[1].astype(np.float64)
     # The share that it saves grows with the length of the factor's columns.
     mean = counts.mean()
     saved = _FLOP * width**3 * (counts @ counts) * mean / (mean + 130)
     saved += _ENTRY * width**2 * counts.sum() * mean / (mean + 420)
-    return saved > _DISSECTION * len(counts) * ranks**0.5
+    return saved > _METIS * len(counts) * ranks**0.5
 
 
 def _best_positions(graph: csr_array, tdim: int, width: float, ranks: int) -> Indices:
-    # In 2D minimum degree gives little more fill than nested dissection.
-    dissects = has_package("metis") and tdim == 3
-    if not has_package("suitesparse"):
-        return _positions(graph, "metisnd" if dissects else "nd")
-    positions = _positions(graph, "amd")
-    if dissects and _dissection_pays(graph, positions, width, ranks):
+    # In 2D PETSc's dissection by level sets gives a third more flops than METIS's, in a ninth of
+    # the time.
+    positions = _positions(graph, "amd" if tdim == 3 and has_package("amd") else "nd")
+    if tdim == 3 and has_package("metis") and _metis_pays(graph, positions, width, ranks):
         return _positions(graph, "metisnd")
     return positions
 
