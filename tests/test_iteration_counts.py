@@ -23,6 +23,7 @@ from solver_cases import (
     lagrange,
     random_vector,
     residual,
+    viewed,
 )
 
 # R. E. Bank, "A two level solver for hp adaptive finite element equations", Table 2, n = 103,041.
@@ -59,6 +60,8 @@ def test_default_on_the_papers_equations(name):
     uh = problem.solve()
     assert residual(problem.A, uh.x.petsc_vec, problem.b) < 1.1e-8
     assert problem.solver.getIterationNumber() <= (60 if name == "anisotropic" else 15)
+    # Only strong anisotropy is a reason to factorise.
+    assert name == "anisotropic" or "recipe: sweeps" in viewed(problem.solver)
 
 
 def star_iterations(domain, degree):

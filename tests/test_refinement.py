@@ -10,11 +10,14 @@ from dolfinx import fem, mesh
 
 import dolfinx_hp2l as hp2l
 from dolfinx_hp2l.compat.meshes import geometry_dofmap
+from dolfinx_hp2l.meshes.cell_shapes import edge_lengths
+from dolfinx_hp2l.meshes.cutting import with_longest_edges
 from hp_cases import (
     COMM,
     PHASE,
     box,
     cell_quadrature,
+    from_arrays,
     l_shape,
     nodal_error,
     quarter_annulus,
@@ -255,3 +258,13 @@ def test_what_cannot_be_refined_or_transferred_is_refused_on_all_ranks():
     space.mesh.geometry.x[:] += 1e13
     with pytest.raises(ValueError, match="too small"):
         hp2l.refine(space, hp2l.Plan(1, True))
+
+
+@pytest.mark.parametrize(("edge", "pieces"), [(0, 2), (1, 2), (2, 3)])
+def test_either_of_two_longest_edges_closes_a_refinement(edge, pieces):
+    # Edges 0 and 1 are the long sides of an isosceles triangle, and edge 2 is its base.
+    domain = from_arrays("triangle", [[0, 1, 2]], [[0, 0], [1, 0], [0.5, 3]])
+    lengths = edge_lengths(domain)[0]
+    chosen = np.arange(3) == np.argsort(-lengths, kind="stable")[edge]
+    closed = with_longest_edges(domain, chosen[None])
+    assert closed.sum() + 1 == pieces and closed[0, chosen] and lengths[closed[0]].max() > 3
