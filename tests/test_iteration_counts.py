@@ -60,8 +60,19 @@ def test_default_on_the_papers_equations(name):
     uh = problem.solve()
     assert residual(problem.A, uh.x.petsc_vec, problem.b) < 1.1e-8
     assert problem.solver.getIterationNumber() <= (60 if name == "anisotropic" else 15)
-    # Only strong anisotropy is a reason to factorise.
-    assert name == "anisotropic" or "recipe: sweeps" in viewed(problem.solver)
+    may_factorise = name in ("anisotropic", "convection", "rotating")
+    assert may_factorise or "recipe: sweeps" in viewed(problem.solver)
+
+
+@pytest.mark.ranks(1, 2, 3)
+@pytest.mark.parametrize("name", ["convection", "rotating"])
+def test_convection_where_the_whole_matrix_may_not_be_factorised(name):
+    options = {"ksp_rtol": 1e-8, "pc_hp2l_coarse_space": "linear"}
+    problem = Equation(paper_space(), **PAPER_EQUATIONS[name]).problem(options=options)
+    hp2l.attach(problem)
+    uh = problem.solve()
+    assert residual(problem.A, uh.x.petsc_vec, problem.b) < 1.1e-8
+    assert problem.solver.getIterationNumber() <= 20 and "recipe: sweeps" in viewed(problem.solver)
 
 
 def star_iterations(domain, degree):
