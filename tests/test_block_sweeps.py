@@ -8,6 +8,7 @@ import scipy.linalg
 from petsc4py import PETSc
 
 import dolfinx_hp2l as hp2l
+from dolfinx_hp2l.preconditioners.coarse import space
 from hp_cases import COMM, box
 from solver_cases import (
     BOUND,
@@ -164,12 +165,27 @@ def test_rounding_does_not_set_cg_back_on_a_singular_matrix(method):
 
 
 @pytest.mark.ranks(1, 2)
-def test_multigrid_takes_a_large_coarse_level():
-    problem = Equation(lagrange(box("tetrahedron", 17), 2)).problem()
+@pytest.mark.parametrize(("wind", "solver"), [(0, "aggregation"), (1, "type: (gamg|hypre)")])
+def test_multigrid_takes_a_large_coarse_level(wind, solver):
+    problem = Equation(lagrange(box("tetrahedron", 17), 2), b=wind).problem()
     hp2l.attach(problem)
     assert residual(problem.A, problem.solve().x.petsc_vec, problem.b) < 1.1e-10
     assert problem.solver.getIterationNumber() <= 20
-    assert re.search("smoother: blocks.*type: (gamg|hypre)", viewed(problem.solver), re.DOTALL)
+    assert re.search(f"smoother: blocks.*{solver}", viewed(problem.solver), re.DOTALL)
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize(("scale", "rounded"), [(1, True), (1e11, True), (1e-60, False)])
+def test_a_large_transfer_is_rounded_where_that_is_harmless(scale, rounded, monkeypatch):
+    V = square_space()
+    A, results = Equation(V, k=scale).matrix(), []
+    for large in (np.inf, 0):
+        monkeypatch.setattr(space, "_LARGE_TRANSFER", large)
+        ksp = krylov_solver(A, V, options=BLOCKS | {"pc_hp2l_coarse_space": "linear"})
+        results.append(gathered(applied(ksp, random_vector(A))) * ((dense(A) != 0).sum(axis=1) > 1))
+    change = np.linalg.norm(results[1] - results[0]) / np.linalg.norm(results[0])
+    assert change < 1e-6
+    assert (change > 1e-12) == rounded
 
 
 @pytest.mark.parametrize("gains", [False, True])

@@ -53,20 +53,27 @@ def given_up(findings, progress=BREAKDOWN):
     [
         (cube(100, 4, tdim=2), ("blocks", "linear", "multifrontal")),
         (cube(12, 4), ("blocks", "linear", "multifrontal")),
-        (cube(50, 2), ("blocks", "linear", "multigrid")),
-        (cube(12, 2, 3), ("blocks", "linear", "multifrontal")),
-        (cube(22, 2, 3), ("blocks", "linear", "single_precision")),
-        (cube(60, 2, 3), ("blocks", "linear", "multigrid")),
+        (cube(50, 2), ("blocks", "linear", "aggregation")),
+        (cube(6, 3, 3), ("blocks", "linear", "multifrontal")),
+        (cube(60, 2, 3), ("blocks", "linear", "aggregation")),
+        (cube(200, 2, ranks=512), ("blocks", "linear", "multigrid")),
         (cube(10, 2, tdim=2), (None, "all", "multifrontal")),
-        (cube(100, 1, 2, tdim=2), (None, "all", "multifrontal")),
-        (cube(50, 1), (None, "all", "multigrid")),
-        (cube(40, 1, 3), (None, "all", "multigrid")),
+        (cube(30, 1, 2, tdim=2), (None, "all", "multifrontal")),
+        (cube(50, 1), (None, "all", "aggregation")),
+        (cube(40, 1, 3), (None, "all", "aggregation")),
     ],
 )
 def test_the_first_choice(problem, expected):
     recipe = choose(*problem)
     assert parts(recipe) == expected
     assert recipe.definite
+
+
+def test_aggregation_is_only_for_real_symmetric_matrices():
+    sizes, findings = cube(50, 2)
+    assert choose(sizes._replace(real=False), findings).coarse.solver == "multigrid"
+    skew = replace(findings, symmetric=False, hermitian=False)
+    assert choose(sizes, skew).coarse.solver == "multigrid"
 
 
 def test_waves_get_quadratics_and_never_multigrid():
@@ -150,8 +157,11 @@ def test_escalation_tries_nothing_twice_and_ends_with_pivoting():
 
 def test_a_failed_multigrid_is_replaced_and_says_nothing_of_the_matrix():
     sizes, findings = cube(50, 2)
-    settings, first = parse_settings("", {}), choose(sizes, findings)
-    recipe = choose(sizes, policy.after_failure(settings, findings, first.coarse, False))
+    for solver in ("aggregation", "multigrid"):
+        coarse = choose(sizes, findings).coarse
+        assert coarse.solver == solver
+        findings = policy.after_failure(parse_settings("", {}), findings, coarse, False)
+    recipe = choose(sizes, findings)
     assert recipe.coarse.solver.factorises
     assert recipe.definite
 
@@ -202,7 +212,7 @@ def test_findings_about_values_end_with_them():
     for change in (1e-6, 1.0):
         recipe = choose(sizes, policy.after_new_values(spoilt, fresh, change))
         assert recipe.definite
-        assert parts(recipe) == ("blocks", "linear", "multigrid")
+        assert parts(recipe) == ("blocks", "linear", "aggregation")
 
 
 def test_what_must_be_exact_is_so_whatever_the_options():

@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 import dolfinx_hp2l as hp2l
 from dolfinx_hp2l.kernels import graph
-from dolfinx_hp2l.preconditioners import policy
 from dolfinx_hp2l.preconditioners.pc import Attachment, install
 from dolfinx_hp2l.spaces.decomposition import decompose_fields
 from hp_cases import COMM, box
@@ -239,17 +238,3 @@ def test_fixed_dofs_do_not_add_to_the_fill():
         ksp.setUp()
         sizes.append(memory(ksp))
     assert sizes[1] < sizes[0]
-
-
-@pytest.mark.ranks(1)
-@pytest.mark.parametrize(("reaction", "single"), [(1, True), (1e-7, False)])
-def test_single_precision_serves_a_coarse_level_that_is_well_conditioned(
-    reaction, single, monkeypatch
-):
-    monkeypatch.setattr(policy, "_SINGLE_LEVEL", 0)
-    V = lagrange(irregular("tetrahedron", 4), 4)
-    A = Equation(V, c=reaction).matrix([])
-    ksp = krylov_solver(A, V, rtol=1e-5, options=BLOCKS | {"pc_hp2l_coarse_space": "linear"})
-    assert_ksp_solves(ksp, 30, tolerance=1e-3)
-    assert ("single_precision" in recipe_of(ksp)) == single
-    assert "definite" in recipe_of(ksp)

@@ -38,12 +38,12 @@ def _columns(start: int, height: int, count: int) -> Four:
 
 @inlined
 def _reciprocals(panels: Values, columns: Four, rows: Four, count: int) -> tuple[complex, ...]:
-    """Those of four pivots, in double precision; zero beyond `count`."""
+    """Those of four pivots; zero beyond `count`."""
     return (
-        np.float64(1) / entry(panels, columns[0] + rows[0]),
-        np.float64(count > 1) / entry(panels, columns[1] + rows[1]),
-        np.float64(count > 2) / entry(panels, columns[2] + rows[2]),
-        np.float64(count > 3) / entry(panels, columns[3] + rows[3]),
+        1 / entry(panels, columns[0] + rows[0]),
+        (count > 1) / entry(panels, columns[1] + rows[1]),
+        (count > 2) / entry(panels, columns[2] + rows[2]),
+        (count > 3) / entry(panels, columns[3] + rows[3]),
     )
 
 

@@ -7,7 +7,7 @@ sparser than A, and also gives the coarse residual and the effect of a coarse co
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dolfinx_hp2l.kernels import graph
 from dolfinx_hp2l.kernels.compiled import inlined, kernel
@@ -37,6 +37,12 @@ class Half(NamedTuple):
     W: Sparse
     WP: Sparse
     repeats: NDArray[np.bool_]
+
+    def with_values(self, dtype: DTypeLike) -> "Half":
+        """Itself, or the same with room for another type of values in W."""
+        if self.W.values.dtype == dtype:
+            return self
+        return self._replace(W=self.W._replace(values=with_slack(len(self.W.values), dtype)))
 
     def twin(self) -> "Half":
         """The same nonzeros, with values of their own."""

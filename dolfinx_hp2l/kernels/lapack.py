@@ -29,7 +29,7 @@ class Lapack(NamedTuple):
 @functools.cache
 def lapack_for(dtype: DTypeLike) -> Lapack:
     """The routines for this scalar type."""
-    letter = {"f": "s", "d": "d", "F": "c", "D": "z"}[np.dtype(dtype).char]
+    letter = {"d": "d", "D": "z"}[np.dtype(dtype).char]
     libraries = {
         "potrf": "lapack",
         "getrf": "lapack",

@@ -77,7 +77,7 @@ def _linear_fill(sizes: Sizes, findings: Findings) -> tuple[float, float]:
 
 
 def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], kind: SolverKind) -> Cost:
-    own, precision = kind.is_multifrontal, 0.65 if kind == SolverKind.SINGLE_PRECISION else 1.0
+    own = kind == SolverKind.MULTIFRONTAL
     # For each of its vertices, a separator has this many edges and faces.
     shares = {1: (1,), 2: (1, 1), 3: (1, 3, 2) if sizes.simplices else (1, 2, 1)}[sizes.tdim]
     terms = zip(shares, rows, sizes.blocks, strict=False)
@@ -101,11 +101,9 @@ def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], kind: Solv
     repeats = 1 + 0.15 * (sizes.ranks - 1) * math.log2(sizes.ranks)
     matrix = 2 * findings.entries * (sum(rows) / sum(coarse_rows(sizes, findings, SpaceKind.ALL)))
     return Cost(
-        repeats * precision * numeric
-        + (12 * sides * matrix + 400 * sum(rows)) * sizes.ranks
-        + ordering,
-        repeats * precision * 1.1 * entries + 15 * sum(rows) * sizes.ranks,
-        13 * precision * sides * entries * repeats / sizes.ranks + 16 * sides * matrix,
+        repeats * numeric + (12 * sides * matrix + 400 * sum(rows)) * sizes.ranks + ordering,
+        repeats * 1.1 * entries + 15 * sum(rows) * sizes.ranks,
+        13 * sides * entries * repeats / sizes.ranks + 16 * sides * matrix,
     )
 
 
@@ -116,6 +114,13 @@ def coarse_solver(sizes: Sizes, findings: Findings, coarse: Coarse) -> Cost:
         return _factorisation(sizes, findings, rows, coarse.solver)
     neighbours = (3, 7, 15)[sizes.tdim - 1] if sizes.simplices else 3**sizes.tdim
     entries = sum(rows) * sizes.components * neighbours
+    if coarse.solver == SolverKind.AGGREGATION:
+        blocks = entries / sizes.components**2
+        # Every rank has the smallest levels, and all vectors but the first.
+        repeats = 1 + 0.1 * (sizes.ranks - 1)
+        cycle = _STEP_OVERHEAD * sizes.ranks**1.5 + repeats * (3.8 * blocks + 1.6 * entries)
+        set_up = 5 * _PART_OVERHEAD * sizes.ranks + repeats * (55 * blocks + 27 * entries)
+        return Cost(set_up, coarse.cycles * cycle, 40 * entries * repeats / sizes.ranks)
     if sizes.has_hypre and sizes.components == 1:
         return Cost(2 * _PART_OVERHEAD + 230 * entries, 11 * entries)
     return Cost(5 * _PART_OVERHEAD + 120 * entries + 13_000 * sum(rows), 8 * entries)

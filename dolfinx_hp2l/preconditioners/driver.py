@@ -56,11 +56,12 @@ def _sizes(given: Given) -> Sizes:
     dims, nodes = np.array([(entity.dim, len(entity.nodes)) for entity in space.entities]).T
     by_dim = [np.bincount(dims, each, 4) for each in (counts, counts * nodes * space.components)]
     blocks, rows = given.comm.allreduce(np.array(by_dim, dtype=np.int64)).tolist()
-    hypre = has_package("hypre") and PETSc.ScalarType is PETSc.RealType
+    real = PETSc.ScalarType is PETSc.RealType
+    hypre = real and has_package("hypre")
     simplices = space.num_corners == space.tdim + 1
     cells = given.comm.allreduce(len(space.cell_keys))
     counted = (space.num_components, cells, tuple(blocks), tuple(rows), given.comm.size)
-    return Sizes(space.tdim, simplices, *counted, hypre, space.num_fields)
+    return Sizes(space.tdim, simplices, *counted, hypre, space.num_fields, real)
 
 
 class Driver:

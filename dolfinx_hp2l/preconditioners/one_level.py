@@ -1,13 +1,14 @@
 """A coarse solver on the user's matrix, of which it makes no copy."""
 
+import functools
+
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.operators.facts import MatrixFacts, examine
-from dolfinx_hp2l.preconditioners.coarse.jacobi import Jacobi
 from dolfinx_hp2l.preconditioners.coarse.null_spaces import vertex_modes
-from dolfinx_hp2l.preconditioners.coarse.petsc_solver import PetscSolver
+from dolfinx_hp2l.preconditioners.coarse.solvers import solver_for
 from dolfinx_hp2l.preconditioners.parts import (
     CoarseSolver,
     Given,
@@ -59,21 +60,17 @@ class OneLevel:
             return
         if wanted != self._solver_for:
             self._drop_solver()
-            kind = recipe.coarse.solver
-            jacobi = kind == SolverKind.JACOBI
-            self._solver = Jacobi() if jacobi else PetscSolver(self._given, kind, recipe.definite)
+            self._solver = solver_for(self._given, recipe.coarse, recipe.definite)
 
         def modes() -> Values:
             rows = np.arange(len(facts.isolated))
             found = vertex_modes(null_spaces.near, rows, space, space.vertex_points)
             return found * ~facts.isolated[:, None]
 
-        self._solver_for = None
+        self._solver_for, blocks = None, functools.partial(vertex_blocks, matrix)
         with logged("CoarseSetUp"):
             self._solver.update(
-                Level(
-                    matrix, facts.magnitudes, facts.symmetric, lambda: vertex_blocks(matrix), modes
-                )
+                Level(lambda: matrix, facts.magnitudes, facts.symmetric, blocks, modes)
             )
         self._solver_for = wanted
 

@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.kernels.patches import Pivots
+from dolfinx_hp2l.kernels.sparse import Sparse
 from dolfinx_hp2l.meshes.hierarchy import Ancestry
 from dolfinx_hp2l.operators.facts import MatrixFacts
 from dolfinx_hp2l.preconditioners.options import Settings
@@ -100,22 +101,45 @@ def vertex_blocks(matrix: PETSc.Mat) -> Blocks:
     return Blocks(np.ones_like(firsts), firsts, np.full_like(firsts, matrix.getBlockSize()))
 
 
+class Summands(NamedTuple):
+    """A symmetric matrix as the sum, over the ranks, of some parts and their transposes.
+
+    Attributes:
+        comm: The ranks.
+        parts: This rank's, in its own numbering.
+        indices: The global number of each of their rows. The owned ones come first.
+        components: The number of rows of a node.
+    """
+
+    comm: MPI.Comm
+    parts: list[Sparse]
+    indices: NDArray[np.integer]
+    components: int
+
+
 class Level(NamedTuple):
     """A matrix for a coarse solver.
 
     Attributes:
-        matrix: The matrix.
+        assemble: Gives the matrix, which is made once at most. Collective.
         magnitudes: For each owned row, the scale of its rounding errors.
         symmetric: Whether it equals its transpose.
         blocks: Gives its blocks.
         near_null_space: Gives the values (rows) of the vectors (columns) of least energy.
+        summands: The matrix in a form that costs less than its assembly, if there is one.
     """
 
-    matrix: PETSc.Mat
+    assemble: Callable[[], PETSc.Mat]
     magnitudes: NDArray[np.float64]
     symmetric: bool
     blocks: Callable[[], Blocks]
     near_null_space: Callable[[], Values]
+    summands: Summands | None = None
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The assembled matrix. The first use is collective."""
+        return self.assemble()
 
 
 class Part(Protocol):

@@ -51,8 +51,6 @@ _MASS_SHARE, _FEW_VERTICES = 0.6, 200
 _SKEW_SHARE, _HIGH_DEGREE = 0.2, 6
 # The ranks beyond which it does not pay that each has the whole matrix, unless that is small.
 _MULTIFRONTAL_RANKS, _SMALL_LEVEL = 8, 20_000
-# The rows from which a factorisation in 3D gains from single precision.
-_SINGLE_LEVEL = 8000
 
 
 def condenses(settings: Settings) -> bool:
@@ -107,15 +105,13 @@ def _solvers(
     one_level = _spans(sizes, findings, SpaceKind.LINEAR)
     if not settings.coarse_options and (sizes.ranks <= _MULTIFRONTAL_RANKS or small):
         yield SolverKind.MULTIFRONTAL
-        # A coarse correction needs few digits, and only large fronts gain from having fewer.
-        corrects = space == SpaceKind.LINEAR and not one_level and rows > _SINGLE_LEVEL
-        if corrects and sizes.tdim == 3 and findings.definite and findings.symmetric:
-            yield SolverKind.SINGLE_PRECISION
     yield SolverKind.PIVOTING
     free = one_level or settings.method == MethodName.AUTO
     factor_options = any(name.startswith(("pc_factor", "mat_")) for name in settings.coarse_options)
     linear = one_level or space == SpaceKind.LINEAR
     if free and linear and not (findings.oscillatory or factor_options):
+        if findings.definite and sizes.real and not settings.coarse_options:
+            yield SolverKind.AGGREGATION
         yield SolverKind.MULTIGRID
 
 
@@ -190,6 +186,8 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     if recipe.smoother is None:
         if recipe.is_direct:
             return 1 / max(-math.log10(findings.drift + 1e-16) - 0.5, 0.5)
+        if coarse.solver == SolverKind.AGGREGATION:
+            return 2.0 if vectors else 1.5
         return 2.0 if recipe.is_diagonal else 2.5 if vectors else 1.3
     if _spans(sizes, findings, coarse.space) and coarse.solver.factorises:
         return 0.2
@@ -206,6 +204,8 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
         pace *= (1.8 if vectors else 1.0) * waves * (1 + min(sizes.degree, 6) * convection)
     else:
         pace *= 1.5 if findings.oscillatory else 0.75 * (1 + 0.5 * convection)
+    if coarse.solver == SolverKind.AGGREGATION:
+        return 1.15 * pace
     return pace * (1.0 if coarse.solver.factorises else 1.55 if vectors else 1.15)
 
 

@@ -36,8 +36,8 @@ class SolverKind(StrEnum):
     """The solver on the coarse level."""
 
     MULTIFRONTAL = auto()
-    SINGLE_PRECISION = auto()
     PIVOTING = auto()
+    AGGREGATION = auto()
     MULTIGRID = auto()
     JACOBI = auto()
     CUSTOM = auto()
@@ -48,12 +48,7 @@ class SolverKind(StrEnum):
     @property
     def factorises(self) -> bool:
         """Whether it is direct."""
-        return self.is_multifrontal or self == SolverKind.PIVOTING
-
-    @property
-    def is_multifrontal(self) -> bool:
-        """Whether it is the package's own factorisation."""
-        return self in (SolverKind.MULTIFRONTAL, SolverKind.SINGLE_PRECISION)
+        return self in (SolverKind.MULTIFRONTAL, SolverKind.PIVOTING)
 
 
 class Coarse(NamedTuple):
@@ -61,6 +56,11 @@ class Coarse(NamedTuple):
 
     space: SpaceKind
     solver: SolverKind
+
+    @property
+    def cycles(self) -> int:
+        """Those of aggregation. Under a smoother, a second costs less than the steps it saves."""
+        return 1 if self.space == SpaceKind.ALL else 2
 
 
 @dataclass(frozen=True)
@@ -120,6 +120,7 @@ class Sizes(NamedTuple):
         ranks: The number of ranks.
         has_hypre: Whether BoomerAMG is at hand.
         fields: The number of scalar fields, if the space is mixed.
+        real: Whether PETSc's scalars are.
     """
 
     tdim: int
@@ -131,6 +132,7 @@ class Sizes(NamedTuple):
     ranks: int = 1
     has_hypre: bool = True
     fields: int = 1
+    real: bool = True
 
     @property
     def degree(self) -> float:

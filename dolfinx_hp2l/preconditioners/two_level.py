@@ -10,8 +10,8 @@ from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.kernels.patches import Pivots
 from dolfinx_hp2l.operators.block_operator import BlockOperator
 from dolfinx_hp2l.preconditioners.coarse.null_spaces import range_projector, rows_to_pin
-from dolfinx_hp2l.preconditioners.coarse.petsc_solver import PetscSolver
 from dolfinx_hp2l.preconditioners.coarse.skeleton import Skeleton
+from dolfinx_hp2l.preconditioners.coarse.solvers import solver_for
 from dolfinx_hp2l.preconditioners.coarse.space import CoarseSpace
 from dolfinx_hp2l.preconditioners.cycles import BlockCycle, Cycle, PatchCycle, SkeletonSolve
 from dolfinx_hp2l.preconditioners.hierarchical.method import HierarchicalCoarseSolver
@@ -27,7 +27,7 @@ from dolfinx_hp2l.preconditioners.parts import (
     SmootherFailed,
     logged,
 )
-from dolfinx_hp2l.preconditioners.recipe import Recipe, SmootherKind, SolverKind, SpaceKind
+from dolfinx_hp2l.preconditioners.recipe import Coarse, Recipe, SmootherKind, SolverKind, SpaceKind
 from dolfinx_hp2l.preconditioners.smoothers.blocks import BlockSweeps
 from dolfinx_hp2l.preconditioners.smoothers.patches import PatchSweeps
 from dolfinx_hp2l.preconditioners.steering import System
@@ -149,7 +149,7 @@ class TwoLevel:
         if isinstance(transfer, CoarseSpace) and kind.startswith(SolverKind.HIERARCHICAL):
             keys = self.operator.layout.keys[transfer.blocks]
             return HierarchicalCoarseSolver(given, kind, definite, keys)
-        return PetscSolver(given, kind, definite)
+        return solver_for(given, Coarse(transfer.kind, kind), definite)
 
     @property
     def is_fixed(self) -> bool:

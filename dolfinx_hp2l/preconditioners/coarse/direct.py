@@ -21,7 +21,7 @@ from dolfinx_hp2l.kernels.sparse import Sparse, gather, transpose_rows
 from dolfinx_hp2l.operators.conversion import whole_rows
 from dolfinx_hp2l.parallel.routing import gathered
 from dolfinx_hp2l.preconditioners.coarse.ordering import row_groups
-from dolfinx_hp2l.preconditioners.coarse.regularity import check_factorisation, corrects_lowest_mode
+from dolfinx_hp2l.preconditioners.coarse.regularity import check_factorisation
 from dolfinx_hp2l.preconditioners.memory import shortage
 from dolfinx_hp2l.preconditioners.parts import CoarseSolverFailed, Level, NotDefinite
 
@@ -36,12 +36,10 @@ class Multifrontal:
     Every rank has the whole matrix, and the factors of its own subtrees and of the fronts above.
     """
 
-    def __init__(
-        self, comm: MPI.Comm, tdim: int, definite: bool, dtype: type[np.inexact] = PETSc.ScalarType
-    ) -> None:
+    def __init__(self, comm: MPI.Comm, tdim: int, definite: bool) -> None:
         """It takes Cholesky's factorisation of a real `definite` matrix, else LU."""
-        definite = definite and np.isrealobj(np.zeros(0, dtype))
-        self._comm, self._tdim, self._definite, self._dtype = comm, tdim, definite, dtype
+        definite = definite and np.isrealobj(np.zeros(0, PETSc.ScalarType))
+        self._comm, self._tdim, self._definite = comm, tdim, definite
         self._pattern = Lists(_NO_SWAPS, _NO_SWAPS)
 
     def _analyse(self, level: Level, sides: list[Sparse]) -> None:
@@ -57,12 +55,12 @@ class Multifrontal:
             self._fronts = fronts = analyse(patterns, groups, width)
             self._share = share = share_of(fronts, comm.rank, comm.size)
         numbers = len(sides) * share.panel_starts[-1] + share.update_starts[-1]
-        if lack := shortage(comm, int(numbers) * np.dtype(self._dtype).itemsize):
+        if lack := shortage(comm, int(numbers) * np.dtype(PETSc.ScalarType).itemsize):
             raise CoarseSolverFailed(
                 f"The factorisation {lack}. Use more machines, or let the method auto iterate.",
                 MemoryError,
             )
-        panels = [with_slack(share.panel_starts[-1], self._dtype) for _ in sides]
+        panels = [with_slack(share.panel_starts[-1], PETSc.ScalarType) for _ in sides]
         swaps = np.zeros(len(groups), dtype=np.int32)
         self._factors = multifrontal.Factors(panels[0], panels[-1], swaps, np.empty(len(groups)))
         self._pattern = Lists(*(each.copy() for each in patterns[0]))
@@ -82,13 +80,7 @@ class Multifrontal:
 
     def update(self, level: Level) -> None:
         """Factorise, and raise a `Setback` unless the result can be trusted."""
-        done = self.factorise(level)
-        if self._dtype in (np.float32, np.complex64):
-            # What goes wrong in single precision says nothing of the matrix.
-            if not (done and corrects_lowest_mode(level, lambda b: self.solve(b, False))):
-                raise CoarseSolverFailed("The coarse level needs double precision.")
-            return
-        if not done:
+        if not self.factorise(level):
             raise (
                 NotDefinite
                 if self._definite
@@ -109,13 +101,13 @@ class Multifrontal:
         fronts, share, factors = self._fronts, self._share, self._factors
         factors.scales[:] = gathered(comm, level.magnitudes, self._counts)[fronts.rows] ** -0.5
         with raised_on_all_ranks(comm):
-            updates = np.empty(share.update_starts[-1], self._dtype)
+            updates = np.empty(share.update_starts[-1], PETSc.ScalarType)
         work = multifrontal.Work(updates, np.empty(size, np.int32), np.empty(size, np.int32))
 
         def fails_on(order: Indices) -> bool:
             matrix, lapack = (
                 (sides[0], sides[-1], self._definite),
-                lapack_for(np.dtype(self._dtype)),
+                lapack_for(np.dtype(PETSc.ScalarType)),
             )
             done = multifrontal.factorise(*matrix, fronts, share, order, factors, work, lapack)
             return on_any_rank(comm, not done)

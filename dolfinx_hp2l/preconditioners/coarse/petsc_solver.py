@@ -104,10 +104,8 @@ class PetscSolver:
         self._made_for: tuple[int, dict[str, str]] | None = None
         self._remedy: dict[str, str] = {}
         self._symmetric = False
-        single = np.complex64 if _COMPLEX else np.float32
-        dtype = single if kind == SolverKind.SINGLE_PRECISION else PETSc.ScalarType
-        own = Multifrontal(given.comm, given.space.tdim, definite, dtype)
-        self._own = own if kind.is_multifrontal else None
+        own = kind == SolverKind.MULTIFRONTAL
+        self._own = Multifrontal(given.comm, given.space.tdim, definite) if own else None
 
     def _options(self) -> dict[str, str]:
         given, chosen = self._given, self._given.settings.coarse_options

@@ -21,8 +21,6 @@ _SINGULAR = 5e-16
 _SUSPICIOUS = 1e-10
 # The backward error beyond which a factorisation has lacked pivots.
 _UNSTABLE = 1e-10
-# The part of an error that a coarse correction may leave.
-_LEFT_OF_ERROR = 0.3
 # The energy of a vector that is known to be nearly null, and is null.
 _NULL_ENERGY = 1e-15
 
@@ -44,14 +42,6 @@ def check_factorisation(level: Level, solve: Callable[[Values], Values]) -> None
         if growth < 1 / threshold:
             return
     raise Singular
-
-
-def corrects_lowest_mode(level: Level, solve: Callable[[Values], Values]) -> bool:
-    """Whether an inexact factorisation removes most of an error of least energy. Collective."""
-    comm, scale = level.matrix.comm.tompi4py(), np.sqrt(level.magnitudes)
-    mode = solve(scale * random_vector(len(scale), comm.rank).astype(PETSc.ScalarType))
-    left = mode - solve(product(level.matrix)(mode))
-    return norm(comm, scale * left) < _LEFT_OF_ERROR * norm(comm, scale * mode)
 
 
 def orthonormal(comm: MPI.Comm, vectors: Values) -> Values:

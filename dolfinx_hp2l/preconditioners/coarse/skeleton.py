@@ -62,7 +62,7 @@ class Skeleton:
             return whole[layout.owned_rows]
 
         return Level(
-            self._matrix,
+            lambda: self._matrix,
             magnitudes[layout.owned_rows],
             A.symmetric,
             lambda: entity_blocks(layout, blocks, self._numbers[A.offsets[:-1]], sizes),

@@ -1,5 +1,7 @@
 """The hierarchical coarse space: its prolongation and its Galerkin matrix."""
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -18,10 +20,13 @@ from dolfinx_hp2l.operators.layout import Layout
 from dolfinx_hp2l.preconditioners.coarse.matrix import matrix_for, set_sum
 from dolfinx_hp2l.preconditioners.coarse.null_spaces import modes_at_vertices
 from dolfinx_hp2l.preconditioners.coarse.ordering import entity_blocks
-from dolfinx_hp2l.preconditioners.parts import Blocks, Level
+from dolfinx_hp2l.preconditioners.parts import Blocks, Level, Summands
 from dolfinx_hp2l.preconditioners.recipe import SpaceKind
 from dolfinx_hp2l.spaces.decomposition import Decomposition
 from dolfinx_hp2l.spaces.hierarchical import ReferenceEntity
+
+# The entries from which W outgrows the caches, and the ratio up to which rows are alike in size.
+_LARGE_TRANSFER, _EVEN_ROWS = 300_000, 1e6
 
 
 def _reference_tables(layout: Layout) -> tuple[NDArray[np.float64], Indices]:
@@ -113,8 +118,25 @@ class CoarseSpace:
         """
         layout, A = self._operator.layout, self._operator.A
         first_copy = layout.owned_rows.stop if self._operator.has_copies else len(A.diagonal)
+        dtype = self._transfer_type() if outer else A.upper.dtype
+        self._halves = [half.with_values(dtype) for half in self._halves]
         for side, half in zip(A.sides, self._halves, strict=True):
             compute_half(side, layout.block_of, self.P, self._restriction, half, first_copy, outer)
+
+    def _transfer_type(self) -> np.dtype[np.inexact]:
+        """Single precision for a large W, whose products are bound by memory.
+
+        That changes a cycle only by its rounding error times the root of the condition number.
+        """
+        dtype, facts = self._operator.A.upper.dtype, self._operator.facts
+        if len(self._halves[0].W.columns) < _LARGE_TRANSFER or dtype != np.float64:
+            return dtype
+        least, most = (
+            facts.magnitudes.min(where=~facts.isolated, initial=np.inf),
+            facts.magnitudes.max(where=~facts.isolated, initial=0),
+        )
+        even = least > 1e-25 and most < min(1e25, _EVEN_ROWS * least)
+        return np.dtype(np.float32) if even else dtype
 
     def level(self, near_null_space: PETSc.NullSpace) -> Level:
         """The Galerkin matrix, after `update`."""
@@ -126,14 +148,18 @@ class CoarseSpace:
         magnitudes[~self.used] = typical
         size, unused = len(self._local), np.flatnonzero(~self.used).astype(np.int32)
         starts = starts_from(np.bincount(unused, minlength=size))
-        parts = [
-            self._halves[0].WP,
-            transpose_rows(self._halves[-1].WP, slice(0, size), size),
-            Sparse(starts, unused, np.full(len(unused), typical, PETSc.ScalarType)),
-        ]
-        if not self._matrix:
-            self._matrix = matrix_for(layout.comm, parts, self._halo, self._num_owned, components)
-        set_sum(self._matrix, parts, self._indices)
+        diagonal = Sparse(starts, unused, np.full(len(unused), typical / 2, PETSc.ScalarType))
+        half = [self._halves[0].WP, diagonal]
+
+        @functools.cache
+        def assemble() -> PETSc.Mat:
+            parts = [*half, transpose_rows(self._halves[-1].WP, slice(0, size), size), diagonal]
+            if not self._matrix:
+                self._matrix = matrix_for(
+                    layout.comm, parts, self._halo, self._num_owned, components
+                )
+            set_sum(self._matrix, parts, self._indices)
+            return self._matrix
 
         def modes() -> Values:
             at_vertices = modes_at_vertices(layout, near_null_space)[1]
@@ -145,7 +171,8 @@ class CoarseSpace:
             sizes = np.full(len(self.blocks), components, dtype=np.int32)
             return entity_blocks(layout, self.blocks, self._global_firsts(), sizes)
 
-        return Level(self._matrix, magnitudes, A.symmetric, blocks, modes)
+        summands = Summands(layout.comm, half, self._indices, components) if A.symmetric else None
+        return Level(assemble, magnitudes, A.symmetric, blocks, modes, summands)
 
     @property
     def _components(self) -> int:
@@ -223,7 +250,8 @@ class CoarseSpace:
     @property
     def nbytes(self) -> int:
         """The memory held on this rank."""
-        entries = int(self._matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"])
+        local = PETSc.Mat.InfoType.LOCAL
+        entries = int(self._matrix.getInfo(local)["nz_allocated"]) if self._matrix else 0
         matrix = entries * (self._local.itemsize + self._indices.itemsize)
         sparse = [self.P, self._restriction, *self._halves[0][:2]]
         twins = sum(M.values.nbytes for half in self._halves[1:] for M in half[:2])
@@ -231,7 +259,8 @@ class CoarseSpace:
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Give its kind and size."""
-        viewer.printfASCII(f"coarse space: {self.kind}, {self._matrix.getSize()[0]} unknowns\n")
+        size = self._operator.layout.comm.allreduce(self._num_owned)
+        viewer.printfASCII(f"coarse space: {self.kind}, {size} unknowns\n")
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

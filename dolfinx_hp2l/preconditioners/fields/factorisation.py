@@ -64,7 +64,7 @@ def level_of(survey: Survey, matrix: PETSc.Mat, rows: Indices | None = None) -> 
     """A matrix on some rows of the system, or on all, as direct solvers take it."""
     own = np.arange(survey.size, dtype=np.int32) if rows is None else rows
     blocks, no_modes = partial(_blocks, survey, own), partial(np.empty, (len(own), 0))
-    return Level(matrix, np.abs(survey.pivots[own]), survey.symmetric, blocks, no_modes)
+    return Level(lambda: matrix, np.abs(survey.pivots[own]), survey.symmetric, blocks, no_modes)
 
 
 def _shifted(survey: Survey, rows: Indices, added: Values, owner: Owner) -> PETSc.Mat:

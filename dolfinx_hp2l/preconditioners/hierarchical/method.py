@@ -44,7 +44,7 @@ class _Exact:
         self.solver = PetscSolver(given, kind, self.positive)
         ones = np.ones((len(magnitudes), 1), dtype=PETSc.ScalarType)
         level = Level(
-            matrix, magnitudes, facts.symmetric, lambda: vertex_blocks(matrix), lambda: ones
+            lambda: matrix, magnitudes, facts.symmetric, lambda: vertex_blocks(matrix), lambda: ones
         )
         try:
             self.solver.update(level)
