@@ -64,7 +64,7 @@ def assert_aggregation_solves(A, V, bound):
 )
 @pytest.mark.parametrize("cycles", [1, 2])
 def test_cycles_are_symmetric_and_contract_every_error(problem, cell, n, cycles, monkeypatch):
-    monkeypatch.setattr("dolfinx_hp2l.preconditioners.recipe.Coarse.cycles", cycles)
+    monkeypatch.setattr("dolfinx_hp2l.preconditioners.recipe.Coarse.cycles", lambda *_: cycles)
     A, V = problem(irregular(cell, n), 1)
     ksp, (b, x), columns = krylov_solver(A, V), A.createVecs(), []
     ksp.setUp()

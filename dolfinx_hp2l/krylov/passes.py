@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.krylov.cg import paired_cg
-from dolfinx_hp2l.preconditioners.policy import FIRST_JUDGED
+from dolfinx_hp2l.preconditioners.policy import FIRST_JUDGED, is_news
 from dolfinx_hp2l.preconditioners.recipe import Progress
 from dolfinx_hp2l.preconditioners.steering import Pair, System
 
@@ -72,6 +72,7 @@ class Pass:
     _norms: list[float] = field(default_factory=list)
     _measures: list[float] = field(default_factory=list)
     _next_judged: int = FIRST_JUDGED
+    _judged: Progress | None = None
 
     def run(self, comm: MPI.Comm, system: System) -> tuple[Values, int]:
         """The correction, and the reason for stopping: `DIVERGED_MAX_IT` also for too slow."""
@@ -147,7 +148,9 @@ class Pass:
             return Reason.DIVERGED_MAX_IT
         if steps >= self._next_judged:
             self._next_judged += max(2, steps // 4)
-            if self.is_slow(progress := self._progress()):
-                self.gave_up = progress
-                return Reason.DIVERGED_MAX_IT
+            if is_news(progress := self._progress(), self._judged):
+                self._judged = progress
+                if self.is_slow(progress):
+                    self.gave_up = progress
+                    return Reason.DIVERGED_MAX_IT
         return Reason.CONVERGED_ITERATING

@@ -120,7 +120,9 @@ def coarse_solver(sizes: Sizes, findings: Findings, coarse: Coarse) -> Cost:
         repeats = 1 + 0.1 * (sizes.ranks - 1)
         cycle = _STEP_OVERHEAD * sizes.ranks**1.5 + repeats * (3.8 * blocks + 1.6 * entries)
         set_up = 5 * _PART_OVERHEAD * sizes.ranks + repeats * (55 * blocks + 27 * entries)
-        return Cost(set_up, coarse.cycles * cycle, 40 * entries * repeats / sizes.ranks)
+        return Cost(
+            set_up, coarse.cycles(sizes.components) * cycle, 40 * entries * repeats / sizes.ranks
+        )
     if sizes.has_hypre and sizes.components == 1:
         return Cost(2 * _PART_OVERHEAD + 230 * entries, 11 * entries)
     return Cost(5 * _PART_OVERHEAD + 120 * entries + 13_000 * sum(rows), 8 * entries)

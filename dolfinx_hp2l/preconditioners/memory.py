@@ -10,6 +10,8 @@ from mpi4py import MPI
 
 # Less than this is not worth asking the machine about.
 _SMALL_MEMORY = 2**26
+# Version 1 of cgroups gives a number above this where there is no limit.
+_NO_LIMIT = 2**62
 # By file system: the file with a cgroup's limit, and the use in `memory.stat` that cannot be freed.
 _CGROUP_NAMES = {
     "cgroup2": ("memory.max", "anon"),
@@ -55,8 +57,8 @@ def free_memory(comm: MPI.Comm, proc: Path = Path("/proc")) -> float:
     free: dict[object, float] = {"machine": 1024 * _number(proc / "meminfo", "MemAvailable")}
     for folder, system in _cgroups(proc):
         limit, used = _CGROUP_NAMES[system]
-        room = _number(folder / limit) - _number(folder / "memory.stat", used, 0)
-        if math.isfinite(room):
+        if (most := _number(folder / limit)) < _NO_LIMIT:
+            room = most - _number(folder / "memory.stat", used, 0)
             # Ranks in different containers know one cgroup by different paths.
             free[folder.stat().st_ino] = max(room, 0)
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)

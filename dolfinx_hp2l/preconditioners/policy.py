@@ -289,6 +289,14 @@ def choose(settings: Settings, sizes: Sizes, findings: Findings) -> Recipe | Non
     )
 
 
+def is_news(progress: Progress, judged: Progress | None) -> bool:
+    """Whether a solve may seem slow, though it did not when it was last `judged`."""
+    if judged is None or judged.pace * judged.digits > _FORESIGHT * judged.steps:
+        return True
+    longer = progress.pace * progress.digits > judged.pace * judged.digits
+    return longer or progress.pace > _STANDING_RISK * judged.pace
+
+
 def is_slow(settings: Settings, sizes: Sizes, findings: Findings) -> bool:
     """Whether another recipe would finish sooner than the one that stands."""
     assert findings.built is not None

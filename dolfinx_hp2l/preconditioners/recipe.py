@@ -57,10 +57,9 @@ class Coarse(NamedTuple):
     space: SpaceKind
     solver: SolverKind
 
-    @property
-    def cycles(self) -> int:
-        """Those of aggregation. Under a smoother, a second costs less than the steps it saves."""
-        return 1 if self.space == SpaceKind.ALL else 2
+    def cycles(self, components: int) -> int:
+        """Those of aggregation. For a scalar under a smoother, a second one pays."""
+        return 2 if components == 1 and self.space != SpaceKind.ALL else 1
 
 
 @dataclass(frozen=True)

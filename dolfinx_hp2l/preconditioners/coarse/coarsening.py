@@ -20,7 +20,7 @@ from dolfinx_hp2l.preconditioners.parts import Level, Summands
 # The damping of the prolongation's smoother, times an estimate for the eigenvalues of D^-1 A.
 _DAMPING = 1.7
 # With fewer entries, times the root of the ranks, exchanges cost more than sharing a level saves.
-_SHARED_ENTRIES = 250_000
+_SHARED_ENTRIES = 700_000
 # The share of nodes left from which coarsening has stalled.
 _STALLED = 0.6
 _NO_GHOSTS = np.empty(0, dtype=np.int32)

@@ -12,5 +12,5 @@ def solver_for(given: Given, coarse: Coarse, definite: bool) -> CoarseSolver:
     if coarse.solver == SolverKind.JACOBI:
         return Jacobi()
     if coarse.solver == SolverKind.AGGREGATION:
-        return Aggregation(given.comm, coarse.cycles)
+        return Aggregation(given.comm, coarse.cycles(given.space.num_components))
     return PetscSolver(given, coarse.solver, definite)
