@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 import dolfinx_hp2l as hp2l
 from dolfinx_hp2l.kernels import graph
+from dolfinx_hp2l.preconditioners.coarse import ordering
 from dolfinx_hp2l.preconditioners.pc import Attachment, install
 from dolfinx_hp2l.spaces.decomposition import decompose_fields
 from hp_cases import COMM, box
@@ -238,3 +239,18 @@ def test_fixed_dofs_do_not_add_to_the_fill():
         ksp.setUp()
         sizes.append(memory(ksp))
     assert sizes[1] < sizes[0]
+
+
+@pytest.mark.ranks(1)
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("metis"), reason="needs METIS")
+def test_the_dearest_order_gives_the_smallest_factors(monkeypatch):
+    V, sizes = lagrange(box("tetrahedron", 6), 3), []
+    A = Equation(V, c=1).matrix([])
+    for vertex, block in ((np.inf, np.inf), (0, np.inf), (0, 0)):
+        monkeypatch.setattr(ordering, "METIS_VERTEX", vertex)
+        monkeypatch.setattr(ordering, "_METIS_BLOCK", block)
+        ksp = krylov_solver(A, V, "direct")
+        assert_ksp_solves(ksp, 1)
+        sizes.append(memory(ksp))
+    assert sizes[2] < min(sizes[:2])
+    assert sizes[0] != sizes[1]

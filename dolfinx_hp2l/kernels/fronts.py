@@ -28,7 +28,7 @@ from dolfinx_hp2l.kernels.unions import append_all_new, append_new, four_from, m
 
 # Nanoseconds for a front, for an entry of the factor, for one of an update, and for a flop. Those
 # for the factor include some solves.
-_FRONT, _FACTOR_ENTRY, _UPDATE_ENTRY, _FLOP = 1500.0, 16.0, 1.5, 0.03
+_FRONT, _FACTOR_ENTRY, _UPDATE_ENTRY, FLOP = 1500.0, 16.0, 1.5, 0.031
 
 
 class Fronts(NamedTuple):
@@ -49,6 +49,12 @@ class Fronts(NamedTuple):
     parents: Indices
     children: Lists
     boundaries: Lists
+
+    @property
+    def times(self) -> NDArray[np.float64]:
+        """The nanoseconds that each is predicted to take."""
+        pivots, boundaries = 1.0 * np.diff(self.firsts), 1.0 * np.diff(self.boundaries.starts)
+        return inspect.unwrap(_time)(pivots, boundaries)
 
 
 def elimination_tree(patterns: Sequence[Lists], groups: Indices) -> tuple[Indices, Indices]:
@@ -120,7 +126,7 @@ def _climb(one: Lists, other: Lists, parents: Indices, seen: Indices, counts: In
 def _time(pivots: float, boundary: float) -> float:
     flops = pivots * (pivots * (pivots / 3 + boundary) + boundary**2)
     entries = pivots * (pivots / 2 + boundary)
-    return _FRONT + _FACTOR_ENTRY * entries + _UPDATE_ENTRY * boundary**2 / 2 + _FLOP * flops
+    return _FRONT + _FACTOR_ENTRY * entries + _UPDATE_ENTRY * boundary**2 / 2 + FLOP * flops
 
 
 @kernel
@@ -259,7 +265,7 @@ def share_of(fronts: Fronts, rank: int, ranks: int) -> Share:
     pivots, boundaries = (
         np.diff(at).astype(np.int64) for at in (fronts.firsts, fronts.boundaries[0])
     )
-    roots, owners = _subtrees(fronts, inspect.unwrap(_time)(1.0 * pivots, boundaries), ranks)
+    roots, owners = _subtrees(fronts, fronts.times, ranks)
     owner_of = np.full(len(pivots), -1, dtype=np.int32)
     owner_of[roots] = owners
     is_root, depths = owner_of >= 0, np.zeros_like(owner_of)

@@ -39,14 +39,15 @@ def starts_from(
     """The offsets of consecutive runs with these sizes, and their total."""
     starts = np.zeros(len(sizes) + 1, dtype=dtype)
     starts[1:] = sizes
-    total = _accumulate(starts)
+    total = accumulate(starts)
     if dtype is np.int32:
         check_index_range(total)
     return starts
 
 
 @kernel
-def _accumulate(sizes: NDArray[np.integer]) -> int:
+def accumulate(sizes: NDArray[np.integer]) -> int:
+    """Replace them by their running sums, and return the last."""
     total = 0
     for i in range(len(sizes)):
         total += sizes[i]
@@ -103,7 +104,7 @@ def _transpose(
         if item >= 0 and wanted[np.uint32(item)]:
             ranks[at] = rank = starts[np.uint32(item + 1)]
             starts[np.uint32(item + 1)] = rank + 1
-    _accumulate(starts)
+    accumulate(starts)
     for i in range(len(lists.starts) - 1):
         k, end = list_span(lists, i)
         while k < end:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_hp2l.kernels.compiled import kernel
-from dolfinx_hp2l.kernels.graph import Indices
+from dolfinx_hp2l.kernels.graph import Indices, accumulate
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.kernels.simd import advanced
 
@@ -38,8 +38,7 @@ def _transpose_rows(P: Sparse, first: int, end: int, ranks: Indices, Pt: Sparse)
     for at in range(len(ranks)):
         ranks[at] = rank = Pt.starts[np.uint32(columns[at] + 1)]
         Pt.starts[np.uint32(columns[at] + 1)] = rank + 1
-    for i in range(1, len(Pt.starts)):
-        Pt.starts[i] += Pt.starts[i - 1]
+    accumulate(Pt.starts)
     k = np.intp(0)
     for row in range(first, end):
         while k < P.starts[np.uint64(row + 1)] - P.starts[first]:

@@ -8,6 +8,7 @@ import functools
 import math
 from typing import NamedTuple
 
+from dolfinx_hp2l.kernels.fronts import FLOP
 from dolfinx_hp2l.preconditioners.recipe import (
     Coarse,
     Findings,
@@ -20,6 +21,8 @@ from dolfinx_hp2l.preconditioners.recipe import (
 
 # Python's share of an iteration, and of the set-up of a part.
 _STEP_OVERHEAD, _PART_OVERHEAD = 1e5, 1e6
+# METIS's order, for a vertex.
+METIS_VERTEX = 6000
 
 
 class Cost(NamedTuple):
@@ -85,12 +88,12 @@ def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], kind: Solv
     fill = _linear_fill(sizes, findings)
     sides = 1 if (findings.definite and findings.symmetric if own else findings.symmetric) else 2
     entries, flops = width**2 * fill[0] + 10 * sum(rows), width**3 * fill[1]
-    numeric = sides * (13 * entries + 0.031 * flops)
+    numeric = sides * (13 * entries + FLOP * flops)
     vertices = sizes.blocks[0] * sizes.ranks
     ordering = _PART_OVERHEAD + 800 * vertices
     if sizes.tdim == 3:
         # Nested dissection, or else the greater fill of minimum degree.
-        ordering += min(5700 * vertices, 2 * numeric + 500 * vertices if own else math.inf)
+        ordering += min(METIS_VERTEX * vertices, 2 * numeric + 500 * vertices if own else math.inf)
     if not own:
         return Cost(
             1.5 * numeric + (2000 * sum(rows) + 3 * _PART_OVERHEAD) * sizes.ranks + ordering,

@@ -12,18 +12,18 @@ from petsc4py import PETSc
 
 from dolfinx_hp2l.errors import on_any_rank, raised_on_all_ranks
 from dolfinx_hp2l.kernels import front_solves, multifrontal
-from dolfinx_hp2l.kernels.fronts import analyse, share_of
-from dolfinx_hp2l.kernels.graph import Indices, Lists, spans, starts_from
+from dolfinx_hp2l.kernels.fronts import share_of
+from dolfinx_hp2l.kernels.graph import Indices, Lists, spans
 from dolfinx_hp2l.kernels.lapack import lapack_for
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.kernels.simd import LANES, with_slack
 from dolfinx_hp2l.kernels.sparse import Sparse, gather, transpose_rows
 from dolfinx_hp2l.operators.conversion import whole_rows
 from dolfinx_hp2l.parallel.routing import gathered
-from dolfinx_hp2l.preconditioners.coarse.ordering import row_groups
+from dolfinx_hp2l.preconditioners.coarse.ordering import best_fronts
 from dolfinx_hp2l.preconditioners.coarse.regularity import check_factorisation
 from dolfinx_hp2l.preconditioners.memory import shortage
-from dolfinx_hp2l.preconditioners.parts import CoarseSolverFailed, Level, NotDefinite
+from dolfinx_hp2l.preconditioners.parts import Blocks, CoarseSolverFailed, Level, NotDefinite
 
 # With all scaled pivots between this and its reciprocal, the matrix is regular and they suffice.
 _SAFE_PIVOT = 1e-4
@@ -44,15 +44,9 @@ class Multifrontal:
 
     def _analyse(self, level: Level, sides: list[Sparse]) -> None:
         comm, patterns = self._comm, [Lists(*side[:2]) for side in sides]
-        counts, vertices, sizes = (gathered(comm, each) for each in level.blocks())
+        blocks = Blocks(*(gathered(comm, each) for each in level.blocks()))
         with raised_on_all_ranks(comm):
-            # A separator has its vertices, and the edges and faces among them.
-            lower = sizes @ (counts < self._tdim + 1) / np.count_nonzero(counts == 1)
-            own = sizes[counts == 1].mean()
-            width = own + (lower - own) / self._tdim**1.3
-            corners = Lists(starts_from(counts), vertices)
-            groups = row_groups(patterns[0], corners, sizes, self._tdim, width, comm.size)
-            self._fronts = fronts = analyse(patterns, groups, width)
+            self._fronts = fronts = best_fronts(patterns, blocks, self._tdim, comm.size)
             self._share = share = share_of(fronts, comm.rank, comm.size)
         numbers = len(sides) * share.panel_starts[-1] + share.update_starts[-1]
         if lack := shortage(comm, int(numbers) * np.dtype(PETSc.ScalarType).itemsize):
@@ -61,14 +55,16 @@ class Multifrontal:
                 MemoryError,
             )
         panels = [with_slack(share.panel_starts[-1], PETSc.ScalarType) for _ in sides]
-        swaps = np.zeros(len(groups), dtype=np.int32)
-        self._factors = multifrontal.Factors(panels[0], panels[-1], swaps, np.empty(len(groups)))
+        swaps = np.zeros(len(fronts.rows), dtype=np.int32)
+        self._factors = multifrontal.Factors(
+            panels[0], panels[-1], swaps, np.empty(len(fronts.rows))
+        )
         self._pattern = Lists(*(each.copy() for each in patterns[0]))
         self._counts = np.diff(level.matrix.getOwnershipRanges())
         self._own_places = fronts.places[slice(*level.matrix.getOwnershipRange())]
         sizes = np.diff(fronts.firsts)
         self._top_places = spans(fronts.firsts[share.top], sizes[share.top])
-        self._solved_here = np.zeros(len(groups), dtype=np.bool_)
+        self._solved_here = np.zeros(len(fronts.rows), dtype=np.bool_)
         self._solved_here[spans(fronts.firsts[share.own], sizes[share.own])] = True
         self._solved_here[self._top_places] = comm.rank == 0
         heights = sizes + np.diff(fronts.boundaries.starts)
@@ -76,7 +72,7 @@ class Multifrontal:
         steps = spans(np.zeros_like(here), sizes[here]) * np.repeat(heights[here] + 1, sizes[here])
         self._pivots = np.repeat(share.panel_starts[here], sizes[here]) + steps
         self._room = np.zeros(heights.max() + 2 * LANES, dtype=PETSc.ScalarType)
-        self._x = with_slack(len(groups), PETSc.ScalarType)
+        self._x = with_slack(len(fronts.rows), PETSc.ScalarType)
 
     def update(self, level: Level) -> None:
         """Factorise, and raise a `Setback` unless the result can be trusted."""

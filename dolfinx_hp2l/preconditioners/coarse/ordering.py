@@ -1,8 +1,11 @@
-"""Fill-reducing orders from the graph of the vertices alone, which is small at any degree.
+"""Fill-reducing orders, mostly from the graph of the vertices alone, which is small at any degree.
 
 Each edge, face or cell is eliminated with the first of its vertices. Vertices that separate the
-mesh then separate the dofs, together with the edges and faces among them.
+mesh then separate the dofs, together with the edges and faces among them. The graph of all blocks
+has better separators, which repay their time only in a large factorisation.
 """
+
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
@@ -11,14 +14,17 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from dolfinx_hp2l.compat.petsc import has_package
-from dolfinx_hp2l.kernels.fronts import elimination_tree
+from dolfinx_hp2l.kernels.fronts import FLOP, Fronts, analyse, elimination_tree
 from dolfinx_hp2l.kernels.graph import Indices, Lists, select, spans, starts_from
 from dolfinx_hp2l.operators.conversion import aij_matrix
 from dolfinx_hp2l.operators.layout import Layout
+from dolfinx_hp2l.preconditioners.costs import METIS_VERTEX
 from dolfinx_hp2l.preconditioners.parts import Blocks
 
-# Nanoseconds: METIS's order for a vertex, a flop, and an entry of the factor in all its uses.
-_METIS, _FLOP, _ENTRY = 6500, 0.031, 30
+# Nanoseconds for an entry of the factor in all its uses, and for METIS's order for a block.
+_ENTRY, _METIS_BLOCK = 30, 12_000
+# The share of the time that the graph of all blocks saves, if there are dofs on faces.
+_BLOCKS_SAVE = 0.17
 
 
 def _positions(graph: csr_array, kind: str) -> Indices:
@@ -33,61 +39,67 @@ def _positions(graph: csr_array, kind: str) -> Indices:
     return positions
 
 
+def _graph(pattern: Lists, firsts: Indices, sizes: Indices) -> csr_array:
+    """That of the blocks with these first rows and sizes."""
+    size, count, rows = len(pattern.starts) - 1, len(firsts), spans(firsts, sizes)
+    block_of = np.full(size, count, dtype=np.int32)
+    block_of[rows] = np.repeat(np.arange(count, dtype=np.int32), sizes)
+    # The row of a fixed component may have only its diagonal, so the longest stands for a block.
+    lengths = np.diff(pattern.starts).astype(np.int64)[rows]
+    longest = np.maximum.reduceat(lengths * size + rows, starts_from(sizes)[:-1]) % size
+    starts, columns = select(pattern, longest)
+    entries = np.ones(len(columns), np.bool_), block_of[columns], starts
+    graph = csr_array(entries, (count, count + 1))[:, :count]
+    graph.sum_duplicates()
+    return graph + graph.T
+
+
 def _metis_pays(graph: csr_array, positions: Indices, width: float, ranks: int) -> bool:
     """Whether its order saves, against this one, more than its own time."""
     pattern = Lists(graph.indptr.astype(np.int32), graph.indices.astype(np.int32))
     counts = elimination_tree([pattern], positions)[1].astype(np.float64)
     # The share that it saves grows with the length of the factor's columns.
     mean = counts.mean()
-    saved = _FLOP * width**3 * (counts @ counts) * mean / (mean + 130)
+    saved = FLOP * width**3 * (counts @ counts) * mean / (mean + 130)
     saved += _ENTRY * width**2 * counts.sum() * mean / (mean + 420)
-    return saved > _METIS * len(counts) * ranks**0.5
+    return saved > METIS_VERTEX * len(counts) * ranks**0.5
 
 
-def _best_positions(graph: csr_array, tdim: int, width: float, ranks: int) -> Indices:
+def _by_vertices(patterns: Sequence[Lists], blocks: Blocks, tdim: int, ranks: int) -> Fronts:
+    (counts, corners, sizes), rows = blocks, len(patterns[0].starts) - 1
+    firsts, is_corner = starts_from(sizes)[:-1], np.zeros(rows, dtype=np.bool_)
+    is_corner[corners] = True
+    vertices = firsts[is_corner[firsts]]
+    # A separator has its vertices, and the edges and faces among them.
+    own, lower = sizes @ (counts == 1), sizes @ (counts < tdim + 1)
+    width = (own + (lower - own) / tdim**1.3) / np.count_nonzero(counts == 1)
+    graph = _graph(patterns[0], vertices, sizes[is_corner[firsts]])
     # In 2D PETSc's dissection by level sets gives a third more flops than METIS's, in a ninth of
     # the time.
     positions = _positions(graph, "amd" if tdim == 3 and has_package("amd") else "nd")
     if tdim == 3 and has_package("metis") and _metis_pays(graph, positions, width, ranks):
-        return _positions(graph, "metisnd")
-    return positions
-
-
-def row_groups(
-    pattern: Lists, corners: Lists, rows_of: Indices, tdim: int, width: float, ranks: int
-) -> Indices:
-    """For each row of a matrix, the position of the vertex with which it is eliminated.
-
-    Args:
-        pattern: The nonzeros.
-        corners: For each block, the first row of each of its vertices.
-        rows_of: The number of rows of each block; blocks are consecutive.
-        tdim: The dimension of the mesh.
-        width: The rows of a separator for each of its vertices.
-        ranks: The number of ranks that share the factorisation.
-    """
-    size, firsts = len(pattern.starts) - 1, starts_from(rows_of)[:-1]
-    is_vertex = np.zeros(size, dtype=np.bool_)
-    is_vertex[corners.items] = True
-    vertices, sizes = firsts[is_vertex[firsts]], rows_of[is_vertex[firsts]]
-    count, rows = len(vertices), spans(vertices, sizes)
-    vertex_of = np.full(size, count, dtype=np.int32)
-    vertex_of[rows] = np.repeat(np.arange(count, dtype=np.int32), sizes)
-    # The row of a fixed component may have only its diagonal, so the longest stands for a vertex.
-    lengths = np.diff(pattern.starts).astype(np.int64)[rows]
-    longest = np.maximum.reduceat(lengths * size + rows, starts_from(sizes)[:-1]) % size
-    starts, columns = select(pattern, longest)
-    graph = csr_array(
-        (np.ones(len(columns), np.bool_), vertex_of[columns], starts), (count, count + 1)
-    )
-    graph = graph[:, :count]
-    graph.sum_duplicates()
-    graph = graph + graph.T
+        positions = _positions(graph, "metisnd")
     # A fixed vertex has no place among the others. Eliminated with it, its edges would join up
     # with those of all other fixed vertices.
-    keys = _best_positions(graph, tdim, width, ranks) + count * (np.diff(graph.indptr) <= 1)
-    earliest = np.minimum.reduceat(keys[vertex_of[corners.items]], corners.starts[:-1])
-    return np.repeat(earliest % count, rows_of).astype(np.int32)
+    keys = np.empty(rows, dtype=np.int32)
+    keys[vertices] = positions + len(vertices) * (np.diff(graph.indptr) <= 1)
+    earliest = np.minimum.reduceat(keys[corners], starts_from(counts)[:-1])
+    return analyse(patterns, np.repeat(earliest % len(vertices), sizes), width)
+
+
+def best_fronts(patterns: Sequence[Lists], blocks: Blocks, tdim: int, ranks: int) -> Fronts:
+    """The fronts that take the least time in all, on so many ranks.
+
+    `patterns` are as for `analyse`, and `blocks` describes all rows.
+    """
+    fronts, sizes = _by_vertices(patterns, blocks, tdim, ranks), blocks.sizes
+    has_faces = tdim == 3 and blocks.counts.max() > 2
+    pays = _BLOCKS_SAVE * fronts.times.sum() > _METIS_BLOCK * len(sizes) * ranks**0.5
+    if not (has_faces and pays and has_package("metis")):
+        return fronts
+    positions = _positions(_graph(patterns[0], starts_from(sizes)[:-1], sizes), "metisnd")
+    other = analyse(patterns, np.repeat(positions, sizes), float(sizes.mean()))
+    return min(fronts, other, key=lambda each: each.times.sum())
 
 
 def entity_blocks(layout: Layout, blocks: Indices, firsts: Indices, sizes: Indices) -> Blocks:
