@@ -14,7 +14,8 @@ from dolfinx_hp2l.kernels.small_blocks import Reals, add_product, registers
 
 Strengths = NDArray[np.float32]
 # The least strength of a strong coupling, and the weight of a positive entry of a scalar matrix.
-_STRONG, _POSITIVE = 0.25, 0.01
+# Stretched quadrilaterals couple a quarter as much along diagonals as along their short sides.
+_STRONG, _POSITIVE = 0.3, 0.01
 # Sweeps alone solve for a node that couples less in all, as under a penalty or in a mass matrix.
 _DOMINANT = 0.03
 # The part of a mode that must be left beside the earlier ones for it to count on an aggregate.

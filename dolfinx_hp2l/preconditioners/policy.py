@@ -37,7 +37,8 @@ _FORESIGHT = 20
 # How many times its usual iterations a recipe that has broken down is taken to need.
 _BREAKDOWN = 1000
 # Once a solve has been seen, predictions are multiplied by these: a pace tends to worsen, and that
-# of an untried iteration is a guess. Stars are dear to try, so for them this holds from the start.
+# of an untried iteration is a guess. Stars are dear to try, as is multigrid against a factorisation
+# in 2D, so for them this holds from the start.
 _STANDING_RISK, _UNTRIED_RISK = 1.15, 1.5
 # Beyond degree 2 a factorisation must save this many nanoseconds, as it takes the most memory.
 _DIRECT_MARGIN = 8e6
@@ -51,6 +52,9 @@ _MASS_SHARE, _FEW_VERTICES = 0.6, 200
 _SKEW_SHARE, _HIGH_DEGREE = 0.2, 6
 # The ranks beyond which it does not pay that each has the whole matrix, unless that is small.
 _MULTIFRONTAL_RANKS, _SMALL_LEVEL = 8, 20_000
+_WHOLE_MULTIGRIDS = [
+    Coarse(SpaceKind.ALL, s) for s in (SolverKind.AGGREGATION, SolverKind.MULTIGRID)
+]
 
 
 def condenses(settings: Settings) -> bool:
@@ -245,7 +249,8 @@ def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     time = cost.set_up + steps * cost.step
     stars = recipe.smoother not in (None, SmootherKind.BLOCKS)
     stars &= not _stars_carry_convection(sizes, findings)
-    if (findings.paces or stars) and not recipe.is_exact:
+    multigrid = sizes.tdim < 3 and recipe.coarse in _WHOLE_MULTIGRIDS
+    if (findings.paces or stars or multigrid) and not recipe.is_exact:
         time *= _STANDING_RISK if recipe in findings.paces or recipe.lagged else _UNTRIED_RISK
     if recipe == findings.built:
         return time
