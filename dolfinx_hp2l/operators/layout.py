@@ -65,7 +65,10 @@ class Layout:
     ) -> None:
         """Collective. `couplings` are pairs of keys that are coupled though they share no cell."""
         self.comm, self.space = comm, space
-        cliques = [space.cell_blocks, *([] if couplings is None else [couplings])]
+        cliques = [
+            np.ascontiguousarray(space.cell_blocks),
+            *([] if couplings is None else [couplings]),
+        ]
         self._ghost_keys = np.empty(0, dtype=np.int64)
         foreign_cells = cliques[0][:0]
         if comm.size > 1:

@@ -88,7 +88,7 @@ def send_to_owners(comm: MPI.Comm, size: int, indices: Array, *arrays: Array) ->
 def copy_to_owners(comm: MPI.Comm, rows: Array, keys: Array, ranges: Array) -> Array:
     """Send `rows[i]` once to every other rank that owns one of `keys[i]`; return what arrives."""
     foreign = (keys >= 0) & ((keys < ranges[comm.rank]) | (keys >= ranges[comm.rank + 1]))
-    which, where = np.nonzero(foreign)
+    which, where = np.divmod(np.flatnonzero(foreign), keys.shape[1])
     codes = np.unique(which * comm.size + owners_of(keys[which, where], ranges))
     return Route(comm, codes % comm.size).deliver(rows[codes // comm.size])
 

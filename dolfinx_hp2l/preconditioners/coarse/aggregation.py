@@ -50,10 +50,11 @@ class _Interface:
 
     Attributes:
         rows: Those that have such couplings.
-        shifts: The diagonal. As half the sum of their absolute values, it makes sweeps converge.
+        shifts: The diagonal, which makes sweeps converge where those couplings outweigh a block.
     """
 
-    def __init__(self, level: NodeLevel) -> None:
+    def __init__(self, level: NodeLevel, inverses: Reals) -> None:
+        """`inverses` are those of the diagonal blocks."""
         nodes, size, _ = level.modes.shape
         B, shape = level.matrix.chosen(level.matrix.columns >= nodes), (nodes, len(level.ghosts))
         couplings = bsr_array((B.blocks, B.columns - nodes, B.starts), size * np.array(shape))
@@ -64,7 +65,10 @@ class _Interface:
         owners = owners_of(numbers, ranges)
         ghosts = np.arange(len(numbers)), owners, numbers - ranges[owners]
         self.halo = Halo(level.comm, nodes * size, *ghosts)
-        self.shifts = 0.5 * abs(self._couplings).sum(axis=1)
+        sums = abs(self._couplings).sum(axis=1)
+        # No eigenvalue of a block is below this.
+        least = 1 / abs(inverses[self.rows // size]).sum(axis=2).max(axis=1)
+        self.shifts = 0.5 * np.maximum(sums - 0.5 * least, 0)
 
     def product(self, x: Reals) -> Reals:
         """On its rows. Collective."""
@@ -98,7 +102,7 @@ class _Cycles:
         self._inverses = _inverted(level, diagonal)
         self._P, modes = prolongation(level, diagonal, self._inverses)
         if level.comm.size > 1:
-            self._interface = interface = _Interface(level)
+            self._interface = interface = _Interface(level, self._inverses)
             owner.own(interface.halo)
             nodes, components = np.divmod(interface.rows, len(A.height))
             diagonal[nodes, components, components] += interface.shifts
