@@ -11,6 +11,8 @@ from petsc4py import PETSc
 
 import dolfinx_hp2l as hp2l
 from dolfinx_hp2l.kernels import graph
+from dolfinx_hp2l.operators.block_operator import BlockOperator
+from dolfinx_hp2l.operators.facts import examine
 from dolfinx_hp2l.preconditioners.coarse import ordering
 from dolfinx_hp2l.preconditioners.pc import Attachment, install
 from dolfinx_hp2l.spaces.decomposition import decompose_fields
@@ -254,3 +256,16 @@ def test_the_dearest_order_gives_the_smallest_factors(monkeypatch):
         sizes.append(memory(ksp))
     assert sizes[2] < min(sizes[:2])
     assert sizes[0] != sizes[1]
+
+
+@pytest.mark.ranks(1, 2, 3)
+@pytest.mark.complex
+@pytest.mark.parametrize(("reaction", "negative"), [(0, False), (1, False), (-300, True)])
+def test_a_probe_of_negative_energy_shows_waves_before_any_factorisation(reaction, negative):
+    V = square_space()
+    A = Equation(V, c=reaction).matrix([])
+    operator = BlockOperator(COMM, decompose_fields(V.dofmap.index_map, [V]), eliminate=True)
+    operator.load(A)
+    assert operator.facts.negative == examine(A).negative == negative
+    assert (np.linalg.eigvalsh(dense(A))[0] < -1e-10) == negative
+    operator.destroy()

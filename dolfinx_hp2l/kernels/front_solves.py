@@ -10,6 +10,7 @@ from dolfinx_hp2l.kernels.compiled import inlined, kernel
 from dolfinx_hp2l.kernels.fronts import Fronts, Share
 from dolfinx_hp2l.kernels.graph import Indices, list_span
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.kernels.narrow_panels import four_columns
 from dolfinx_hp2l.kernels.simd import (
     LANES,
     advanced,
@@ -30,21 +31,18 @@ _LEAD = 1024
 
 
 @inlined
-def _columns(start: int, height: int, count: int) -> Four:
-    """Where four columns start. Those beyond `count` repeat the first."""
-    steps = height * (count > 1), 2 * height * (count > 2), 3 * height * (count > 3)
-    return start, start + steps[0], start + steps[1], start + steps[2]
-
-
-@inlined
-def _reciprocals(panels: Values, columns: Four, rows: Four, count: int) -> tuple[complex, ...]:
-    """Those of four pivots; zero beyond `count`."""
-    return (
+def _group(
+    panels: Values, start: int, height: int, j: int, count: int
+) -> tuple[Four, Four, tuple[complex, ...]]:
+    """For `count` pivots of a panel from j: their columns, rows and reciprocals, or zeros."""
+    columns, rows = four_columns(start + j * height, height, count), four_columns(j, 1, count)
+    reciprocals = (
         1 / entry(panels, columns[0] + rows[0]),
         (count > 1) / entry(panels, columns[1] + rows[1]),
         (count > 2) / entry(panels, columns[2] + rows[2]),
         (count > 3) / entry(panels, columns[3] + rows[3]),
     )
+    return columns, rows, reciprocals
 
 
 @inlined
@@ -83,10 +81,8 @@ def forward(
         lead = max(_LEAD, LANES * height)
         while j < pivots:
             count = min(pivots - j, LANES)
-            columns = _columns(share.panel_starts[front] + j * height, height, count)
-            c0, c1, c2, c3 = columns
-            j1, j2, j3 = j + (count > 1), j + 2 * (count > 2), j + 3 * (count > 3)
-            r0, r1, r2, r3 = _reciprocals(panels, columns, (j, j1, j2, j3), count)
+            columns, rows, reciprocals = _group(panels, share.panel_starts[front], height, j, count)
+            (c0, c1, c2, c3), (_, j1, j2, j3), (r0, r1, r2, r3) = columns, rows, reciprocals
             x0 = entry(w, j) * r0
             x1 = (entry(w, j1) - entry(panels, c0 + j1) * x0) * r1
             x2 = (entry(w, j2) - entry(panels, c0 + j2) * x0 - entry(panels, c1 + j2) * x1) * r2
@@ -130,10 +126,8 @@ def backward(
         lead = max(_LEAD, LANES * height)
         while j >= 0:
             count = min(pivots - j, LANES)
-            columns = _columns(share.panel_starts[front] + j * height, height, count)
-            c0, c1, c2, c3 = columns
-            j1, j2, j3 = j + (count > 1), j + 2 * (count > 2), j + 3 * (count > 3)
-            r0, r1, r2, r3 = _reciprocals(panels, columns, (j, j1, j2, j3), count)
+            columns, rows, reciprocals = _group(panels, share.panel_starts[front], height, j, count)
+            (c0, c1, c2, c3), (_, j1, j2, j3), (r0, r1, r2, r3) = columns, rows, reciprocals
             sum0 = sum1 = sum2 = sum3 = zero
             # From the bottom up, so that the rows just solved are needed last.
             i = j + count + ((height - j - count - 1) & -LANES)

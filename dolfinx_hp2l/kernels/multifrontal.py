@@ -16,6 +16,7 @@ from dolfinx_hp2l.kernels.fronts import Fronts, Share
 from dolfinx_hp2l.kernels.graph import Indices
 from dolfinx_hp2l.kernels.lapack import Lapack, divide, factorise_square, set_update
 from dolfinx_hp2l.kernels.matrix import Values
+from dolfinx_hp2l.kernels.narrow_panels import NARROW, divide_narrow
 from dolfinx_hp2l.kernels.sparse import Sparse
 
 
@@ -133,6 +134,29 @@ def _split_square(left: Values, right: Values, swaps: Indices, height: int) -> N
             one[i], other[i] = other[i], one[i]
 
 
+@inlined
+def _eliminate_pivots(
+    lapack: Lapack, left: Values, right: Values, swaps: Indices, size: int, definite: bool
+) -> bool:
+    """Turn a front's panels into those of the factors; whether they exist."""
+    pivots = len(swaps)
+    narrow = pivots <= NARROW
+    if not (narrow and definite):
+        if not factorise_square(
+            lapack, address(left, 0), pivots, size, definite, address(swaps, 0)
+        ):
+            return False
+        if not definite:
+            _split_square(left, right, swaps, pivots + size)
+    for side in range(1 if definite else 2):
+        panel, triangle = (right, left) if side else (left, right)
+        if not narrow:
+            divide(lapack, address(panel, pivots), address(triangle, 0), pivots, size)
+        elif not divide_narrow(panel, triangle, pivots, pivots + size, definite):
+            return False
+    return True
+
+
 @kernel
 def factorise(
     A: Sparse,
@@ -165,16 +189,9 @@ def factorise(
         _add_children(fronts, share, front, definite, False, left, right, work)
 
         swaps = factors.swaps[first : first + pivots]
-        if not factorise_square(
-            lapack, address(left, 0), pivots, size, definite, address(swaps, 0)
-        ):
+        if not _eliminate_pivots(lapack, left, right, swaps, size, definite):
             return False
-        if not definite:
-            _split_square(left, right, swaps, pivots + size)
         if size > 0:
-            divide(lapack, address(left, pivots), address(right, 0), pivots, size)
-            if not definite:
-                divide(lapack, address(right, pivots), address(left, 0), pivots, size)
             update = address(work.updates, share.update_starts[front])
             set_update(lapack, update, address(left, pivots), address(right, pivots), pivots, size)
             _add_children(fronts, share, front, definite, True, left, right, work)

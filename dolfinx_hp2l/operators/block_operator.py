@@ -123,7 +123,8 @@ class BlockOperator:
         diagonal = A.diagonal.copy() if self._comm.size > 1 else A.diagonal
         for sums in (*survey[1:], diagonal):
             layout.halo.sum(sums)
-        self.facts = judge(self._comm, survey, diagonal)
+        owned = survey._replace(probe=self._probe * (layout.matrix_rows >= 0))
+        self.facts = judge(self._comm, owned, diagonal)
         if A.symmetric and not self.facts.symmetric:
             self.A = A._replace(lower=with_slack(len(A.upper), A.upper.dtype))
             self._pairs.clear()

@@ -32,6 +32,7 @@ class MatrixFacts(NamedTuple):
     Attributes:
         symmetric: Whether it equals its transpose.
         hermitian: Whether it equals its conjugate transpose.
+        negative: Whether the probe has negative energy, which proves it not positive definite.
         spread: The ratio of the largest magnitude to the least.
         mass_share: Of the rows that are not isolated, those in which terms without derivatives
             weigh much.
@@ -44,6 +45,7 @@ class MatrixFacts(NamedTuple):
 
     symmetric: bool
     hermitian: bool
+    negative: bool
     spread: float
     mass_share: float
     skew_share: float
@@ -54,7 +56,7 @@ class MatrixFacts(NamedTuple):
 
     def on_rows(self, rows: Indices) -> "MatrixFacts":
         """The same, with only these rows in the arrays."""
-        arrays = {name: getattr(self, name).take(rows) for name in self._fields[5:]}
+        arrays = {name: getattr(self, name).take(rows) for name in self._fields[6:]}
         return self._replace(**arrays)
 
 
@@ -87,11 +89,15 @@ def probe_vector(size: int, seed: int) -> NDArray[np.float64]:
 
 
 def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
-    """The facts, from sums over the rows. Refuses what no solver can take. Collective."""
+    """The facts, from sums over the rows. Refuses what no solver can take. Collective.
+
+    The survey's probe must be zero on ghosts.
+    """
     isolated = np.empty(len(diagonal), dtype=np.bool_)
-    maxima, counts = map(np.array, _judge(survey, diagonal, isolated))
+    maxima, energy, counts = map(np.array, _judge(survey, diagonal, isolated))
     comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
     comm.Allreduce(MPI.IN_PLACE, counts)
+    negative = bool(comm.allreduce(energy) < 0)
     infinite, empty, asymmetric, not_hermitian, free, heavy, skew = counts.tolist()
     if infinite:
         raise ValueError(
@@ -105,15 +111,16 @@ def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
         )
     spread, free = float(maxima[0]) / -float(maxima[1]), max(free, 1)
     rows = survey.magnitudes, isolated, diagonal, survey.product
-    return MatrixFacts(not asymmetric, not not_hermitian, spread, heavy / free, skew / free, *rows)
+    shares = heavy / free, skew / free
+    return MatrixFacts(not asymmetric, not not_hermitian, negative, spread, *shares, *rows)
 
 
 @kernel
 def _judge(
     survey: Survey, diagonal: Values, isolated: NDArray[np.bool_]
-) -> tuple[tuple[float, float], tuple[int, ...]]:
+) -> tuple[tuple[float, float], float, tuple[int, ...]]:
     infinite = empty = asymmetric = not_hermitian = free = heavy = skew = 0
-    largest, least = 0.0, np.inf
+    largest, least, energy = 0.0, np.inf, 0.0
     for i in range(len(diagonal)):
         magnitude, product = survey.magnitudes[i], survey.product[i]
         noise = _ROUND_OFF * magnitude
@@ -125,8 +132,10 @@ def _judge(
         if not isolated[i]:
             free, heavy = free + 1, heavy + (product.real > _MASS_ROW * magnitude)
             skew += abs(product - survey.transposed[i]) > _SKEW_ROW * magnitude
+            energy += survey.probe[i].real * (product.real + noise)
         largest, least = max(largest, magnitude), min(least, magnitude)
-    return (largest, -least), (infinite, empty, asymmetric, not_hermitian, free, heavy, skew)
+    counts = infinite, empty, asymmetric, not_hermitian, free, heavy, skew
+    return (largest, -least), energy, counts
 
 
 def mass_share(matrix: PETSc.Mat) -> float:

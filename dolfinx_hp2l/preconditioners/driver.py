@@ -109,7 +109,7 @@ class Driver:
             condensed,
             facts.symmetric,
             facts.hermitian,
-            indefinite=not positive,
+            indefinite=facts.negative or not positive,
             mass_share=facts.mass_share,
             skew_share=facts.skew_share,
             steered=self._steered,
