@@ -8,7 +8,7 @@ _TICKS = [0.5, 1, 2, 4, 8]
 def save_chart(path, groups):
     """`groups` has, for each title, the speed-ups by name."""
     figure, axes = plt.subplots(
-        1, len(groups), figsize=(9, 3.6), squeeze=False, layout="constrained"
+        1, len(groups), figsize=(4 * len(groups), 3.6), squeeze=False, layout="constrained"
     )
     for axis, (title, speed_ups) in zip(axes[0], groups.items(), strict=True):
         values = list(speed_ups.values())

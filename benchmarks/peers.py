@@ -63,7 +63,8 @@ def suited_to(workload, V):
     """The peers that might be the fastest. Those that cannot be stopped come first."""
     cheap_factors = workload.definite and (V.mesh.geometry.dim == 2 or workload.solves > 1)
     multigrids = ["gamg"] if V.dofmap.bs > 1 else ["pcmg+amg", "boomeramg"]
-    return list(filter(is_available, ["mumps", *["cholmod"] * cheap_factors, "pcmg", *multigrids]))
+    names = ["mumps", *["cholmod"] * cheap_factors, "pcmg", *multigrids]
+    return [n for n in names if is_available(n) and (workload.degree > 1 or "pcmg" not in n)]
 
 
 def _rigid_body_modes(V):

@@ -25,7 +25,7 @@ from statistics import geometric_mean, median, quantiles
 from cases import CASES, RANK_CASES, RTOL, SIZE_PAIRS
 from chart import save_chart
 from workers import measure, measure_ngsolve, measure_ranks, measure_workload, time_small_script
-from workloads import EVERYDAY, HARD, SOLIDS, WORKLOADS
+from workloads import EVERYDAY, GROUPS, SOLIDS, WORKLOADS
 
 PEERS = {
     "pcmg": "PCMG, degree p to 1, SOR",
@@ -87,6 +87,15 @@ def spread(ratios):
     return f"{middle:.2f}x ({low:.1f} to {high:.1f})"
 
 
+def gain(rounds):
+    return spread(each["alone"]["seconds"] / each["together"]["seconds"] for each in rounds)
+
+
+def machine_limit(rounds):
+    """The gain of two serial solves at once, which exchange no messages."""
+    return spread(2 * each["alone"]["seconds"] / each["side_by_side"]["seconds"] for each in rounds)
+
+
 def speed_up(records):
     """How many times faster than the fastest peer that reached the tolerance."""
     peers = [records[name] for name in PEERS if name in records]
@@ -125,14 +134,12 @@ class Benchmark:
 
     def workload(self, workload, **arguments):
         print(workload, file=sys.stderr)
-        repeats = min(self.arguments.repeats, 3)
-        return measure_workload(
-            workload.shrunk(self.arguments.shrink), repeats=repeats, **arguments
-        )
+        defaults = {"repeats": min(self.arguments.repeats, 3)}
+        return measure_workload(workload.shrunk(self.arguments.shrink), **defaults | arguments)
 
     def workloads(self):
-        rows, groups = [], {"everyday": {}, "hard": {}}
-        for (group, speed_ups), workloads in zip(groups.items(), (EVERYDAY, HARD), strict=True):
+        rows, groups = [], {group: {} for group in GROUPS}
+        for (group, speed_ups), workloads in zip(groups.items(), GROUPS.values(), strict=True):
             for name in filter(self.arguments.cases.__contains__, workloads):
                 records = self.workload(workloads[name], with_peers=True)
                 ours = records.pop("hp2l")
@@ -169,16 +176,15 @@ class Benchmark:
         rows = []
         for name, workload in EVERYDAY.items():
             if name in self.arguments.cases and workload.body in ("bracket", "hexahedra"):
-                rounds = self.workload(workload, ranks=2)["ranks"]["rounds"]
+                repeats = 2 * self.arguments.repeats + 1
+                rounds = self.workload(workload, ranks=2, repeats=repeats)["ranks"]["rounds"]
                 best = [
                     min((each[side] for each in rounds), key=itemgetter("seconds"))
                     for side in ("alone", "together")
                 ]
-                gain = median(
-                    each["alone"]["seconds"] / each["together"]["seconds"] for each in rounds
-                )
-                rows.append([name, *map(timing, best), f"{gain:.2f}x"])
-        print_table("Two ranks against one", ["", "1 rank", "2 ranks", "median speed-up"], rows)
+                rows.append([name, *map(timing, best), gain(rounds), machine_limit(rounds)])
+        header = ["", "1 rank", "2 ranks", "speed-up (quartiles)", "the machine's limit"]
+        print_table("Two ranks against one", header, rows)
 
     def peers(self):
         names = [name for name in ("hp2l", *PEERS) if name in self.arguments.solvers]
@@ -262,12 +268,8 @@ class Benchmark:
         rows = {
             "1 rank": lambda rounds: typical(rounds, "alone"),
             "2 ranks": lambda rounds: typical(rounds, "together"),
-            "speed-up (quartiles)": lambda rounds: spread(
-                each["alone"]["seconds"] / each["together"]["seconds"] for each in rounds
-            ),
-            "the machine's limit: two serial solves at once": lambda rounds: spread(
-                2 * each["alone"]["seconds"] / each["side_by_side"]["seconds"] for each in rounds
-            ),
+            "speed-up (quartiles)": gain,
+            "the machine's limit: two serial solves at once": machine_limit,
         }
         print_by_case("Two ranks against one: median seconds (iterations)", results, rows)
 

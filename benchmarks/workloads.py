@@ -1,4 +1,4 @@
-"""Problems that users bring: eleven everyday ones, and eleven that are hard for an iteration.
+"""Problems that users bring: everyday ones, some that are hard for an iteration, and degree 1.
 
 Each is clamped at x = 0. The Gmsh bodies are a plate with a hole and a drilled angle bracket.
 """
@@ -132,6 +132,13 @@ HARD = {
     "steps-2d-p3": Workload("plate", 50, 3, reaction=1e3, solves=50),
     "steps-3d-p3": Workload("bracket", 1 / 0.09, 3, reaction=1e3, solves=50),
 }
-WORKLOADS = EVERYDAY | HARD
+LINEAR = {
+    "diffusion-2d-p1": Workload("plate", 1 / 0.004, 1),
+    "diffusion-3d-p1": Workload("bracket", 1 / 0.02, 1),
+    "solid-2d-p1": Workload("plate", 1 / 0.006, 1, poisson=0.3),
+    "solid-3d-p1": Workload("bracket", 1 / 0.035, 1, poisson=0.3),
+}
+GROUPS = {"everyday": EVERYDAY, "hard": HARD, "degree 1": LINEAR}
+WORKLOADS = EVERYDAY | HARD | LINEAR
 # Quadratic elasticity with about a hundred thousand dofs, and with a million.
 SOLIDS = [Workload("bracket", n, 2, poisson=0.3) for n in (16.6, 39)]

@@ -133,6 +133,15 @@ def test_rows_under_a_penalty_are_left_to_the_sweeps():
     assert_aggregation_solves(A, V, 17)
 
 
+def test_a_matrix_with_a_dominant_diagonal_gets_no_aggregates():
+    V = lagrange(irregular("triangle", 12), 1)
+    A = Equation(V).matrix()
+    A.shift(1e4)
+    ksp = krylov_solver(A, V, "bank")
+    assert_ksp_solves(ksp, 4)
+    assert "on levels of 169, 0 unknowns" in viewed(ksp)
+
+
 @pytest.mark.ranks(3, 4)
 def test_ranks_may_have_no_vertices():
     assert_aggregation_solves(*cantilever(box("triangle", 1), 1), 12)

@@ -155,6 +155,15 @@ def test_escalation_tries_nothing_twice_and_ends_with_pivoting():
     assert findings.built == tried[-1]
 
 
+def test_a_solve_is_judged_again_unless_it_has_kept_a_good_pace():
+    judged = Progress(4, 2.0, 8)
+    assert policy.is_news(judged, None)
+    assert not policy.is_news(Progress(6, 2.1, 7), judged)
+    assert policy.is_news(Progress(10, 3.0, 5), judged)
+    # The first verdict on a stalled solve has only given it the benefit of the doubt.
+    assert policy.is_news(Progress(6, 500, 8), Progress(4, 500, 8))
+
+
 def test_a_failed_multigrid_is_replaced_and_says_nothing_of_the_matrix():
     sizes, findings = cube(50, 2)
     for solver in ("aggregation", "multigrid"):

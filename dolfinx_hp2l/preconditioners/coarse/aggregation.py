@@ -27,13 +27,13 @@ from dolfinx_hp2l.preconditioners.parts import CoarseSolverFailed, Level, NotDef
 _DENSE_ROWS = 250
 # A level with no more than this share of the nodes of the one above gets two cycles.
 _CHEAP_SHARE = 0.25
-# A pivot this small, against the magnitude of its row, may be a rounding error.
-_TINY_PIVOT = 1e-14
+# A pivot between these, against the magnitude of its row, may be a rounding error.
+_NEGATIVE_PIVOT, _TINY_PIVOT = -1e-12, 1e-14
 
 
 def _check_pivot(comm: MPI.Comm, least: float) -> None:
     least = comm.allreduce(least, MPI.MIN)
-    if least < -100 * _TINY_PIVOT:
+    if least < _NEGATIVE_PIVOT:
         raise NotDefinite
     if not least > _TINY_PIVOT:
         raise CoarseSolverFailed("A level of the multigrid solver is close to singular.")
@@ -83,7 +83,8 @@ class _DenseSolve:
         dense = bsr_array((A.blocks, A.columns, A.starts), (size, size)).toarray()
         self._factor, failed = lapack.dpotrf(dense, lower=True)
         pivots = self._factor.diagonal()
-        _check_pivot(level.comm, pivots[failed - 1] if failed else pivots.min(initial=1) ** 2)
+        least = min(pivots[failed - 1], 0) if failed else pivots.min(initial=1) ** 2
+        _check_pivot(level.comm, least)
         self.sizes, self.nbytes = [size], self._factor.nbytes
 
     def solve(self, b: Reals) -> Reals:

@@ -152,11 +152,8 @@ def next_level(level: NodeLevel, P: NodeRows, modes: Reals) -> NodeLevel:
         C = node_rows.product(node_rows.transposed(P, ranges[-1]), AP, ranges[-1])
     # Coarsening stalls once all strong couplings lie between ranks.
     shrinks = ranges[-1] < _STALLED * comm.allreduce(len(level.modes))
-    if (
-        comm.size > 1
-        and shrinks
-        and comm.allreduce(len(C.values)) > _SHARED_ENTRIES * comm.size**0.5
-    ):
+    large = comm.allreduce(len(C.values)) > _SHARED_ENTRIES * comm.size**0.5
+    if comm.size > 1 and shrinks and large:
         C, ghosts = _summed_by_owners(comm, len(modes), C.rows, C.columns, C.blocks)
     elif comm.size > 1:
         parts = modes, C.rows, C.columns, C.blocks
