@@ -126,9 +126,10 @@ def coarse_solver(sizes: Sizes, findings: Findings, coarse: Coarse) -> Cost:
         return Cost(
             set_up, coarse.cycles(sizes.components) * cycle, 40 * entries * repeats / sizes.ranks
         )
+    work = entries * (1 if sizes.ranks == 1 else 1.4)
     if sizes.has_hypre and sizes.components == 1:
-        return Cost(2 * _PART_OVERHEAD + 230 * entries, 11 * entries)
-    return Cost(5 * _PART_OVERHEAD + 120 * entries + 13_000 * sum(rows), 8 * entries)
+        return Cost(2 * _PART_OVERHEAD * sizes.ranks + 230 * work, 11 * work)
+    return Cost(5 * _PART_OVERHEAD * sizes.ranks + 120 * work + 13_000 * sum(rows), 8 * work)
 
 
 def smoother(sizes: Sizes, findings: Findings, kind: SmootherKind) -> Cost:
