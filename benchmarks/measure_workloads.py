@@ -109,11 +109,14 @@ def race(bench, repeats, with_peers):
 
 def against_one_rank(workload, repeats):
     shared, rounds = Bench(workload), []
-    own = Bench(workload, MPI.COMM_SELF) if COMM.rank == 0 else None
+    own = Bench(workload, MPI.COMM_SELF)
     for _ in range(repeats + 1):
-        alone = own and own.run("hp2l")
+        alone = own.run("hp2l") if COMM.rank == 0 else None
         wait_asleep()
-        rounds.append({"alone": alone, "together": shared.run("hp2l")})
+        together = shared.run("hp2l")
+        COMM.Barrier()
+        side_by_side = max(COMM.allgather(own.run("hp2l")), key=lambda record: record["seconds"])
+        rounds.append({"alone": alone, "together": together, "side_by_side": side_by_side})
     report(name="ranks", seconds=0, rounds=rounds[1:])
 
 
