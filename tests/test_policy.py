@@ -69,6 +69,12 @@ def test_the_first_choice(problem, expected):
     assert recipe.definite
 
 
+def test_an_interval_is_factorised():
+    n = 10**6
+    sizes = Sizes(1, True, 1, n, (n + 1, n, 0, 0), (n + 1, n, 0, 0))
+    assert choose(sizes, Findings(2 * n)).is_direct
+
+
 def test_aggregation_is_only_for_real_symmetric_matrices():
     sizes, findings = cube(50, 2)
     assert choose(sizes._replace(real=False), findings).coarse.solver == "multigrid"

@@ -113,7 +113,8 @@ def _solvers(
     free = one_level or settings.method == MethodName.AUTO
     factor_options = any(name.startswith(("pc_factor", "mat_")) for name in settings.coarse_options)
     linear = one_level or space == SpaceKind.LINEAR
-    if free and linear and not (findings.oscillatory or factor_options):
+    # On an interval the factors have no fill.
+    if free and linear and sizes.tdim > 1 and not (findings.oscillatory or factor_options):
         if findings.definite and sizes.real and not settings.coarse_options:
             yield SolverKind.AGGREGATION
         yield SolverKind.MULTIGRID
