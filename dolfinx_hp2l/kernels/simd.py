@@ -24,8 +24,7 @@ _CACHE_LINE_BITS = 512
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
 _INT = ir.IntType(32)
-_SINGLE = (types.float32, types.complex64)
-_Intrinsic = tuple[Signature, Callable[..., object]]
+Intrinsic = tuple[Signature, Callable[..., object]]
 
 
 def with_slack(size: int, dtype: DTypeLike) -> NDArray[np.inexact]:
@@ -122,7 +121,7 @@ def _from_scalars(builder: ir.IRBuilder, scalars: list[ir.Value]) -> list[ir.Val
 def _in_memory(
     builder: ir.IRBuilder, array: types.Array, data: ir.Value, index: ir.Value
 ) -> ir.Value:
-    scalar = ir.FloatType() if array.dtype in _SINGLE else ir.DoubleType()
+    scalar = ir.FloatType() if array.dtype == types.float32 else ir.DoubleType()
     vector = ir.VectorType(scalar, LANES * _vector_of(array).parts)
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
@@ -143,19 +142,20 @@ def _indexed(
 
 
 @intrinsic
-def load(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
+def load(_: Context, array: types.Array, index: types.Integer) -> Intrinsic:
     """The vector that starts at `array[index]`, in double precision."""
 
     def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value) -> list[ir.Value]:
         raw = builder.load(_in_memory(builder, array, data, at), align=4)
-        parts = _split(builder, raw) if _vector_of(array).parts == 2 else [raw]
-        return [builder.fpext(part, _VECTOR) if array.dtype in _SINGLE else part for part in parts]
+        if _vector_of(array).parts == 2:
+            return _split(builder, raw)
+        return [builder.fpext(raw, _VECTOR) if array.dtype == types.float32 else raw]
 
     return _vector_of(array)(array, types.intp), _code(emit)
 
 
 @intrinsic
-def entry(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
+def entry(_: Context, array: types.Array, index: types.Integer) -> Intrinsic:
     """`array[index]`, where the index may be in the slack on either side."""
 
     def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value) -> ir.Value:
@@ -167,7 +167,7 @@ def entry(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
 @intrinsic
 def load_first(
     _: Context, array: types.Array, index: types.Integer, count: types.Integer
-) -> _Intrinsic:
+) -> Intrinsic:
     """A vector of up to `count` entries from `array[index]`, then zeros. Needs no slack."""
 
     def emit(
@@ -189,7 +189,7 @@ def load_first(
 
 
 @intrinsic
-def load_strided(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
+def load_strided(_: Context, array: types.Array, index: types.Integer) -> Intrinsic:
     """The vector of one lane of four consecutive vectors, from `array[index]`."""
 
     def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value) -> list[ir.Value]:
@@ -200,7 +200,7 @@ def load_strided(_: Context, array: types.Array, index: types.Integer) -> _Intri
 
 
 @intrinsic
-def store(_: Context, array: types.Array, index: types.Integer, vector: Simd) -> _Intrinsic:
+def store(_: Context, array: types.Array, index: types.Integer, vector: Simd) -> Intrinsic:
     """Write a vector at `array[index]`."""
 
     def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value, parts: list[ir.Value]) -> None:
@@ -217,7 +217,7 @@ def store(_: Context, array: types.Array, index: types.Integer, vector: Simd) ->
 @intrinsic
 def store_first(
     _: Context, array: types.Array, index: types.Integer, count: types.Integer, vector: Simd
-) -> _Intrinsic:
+) -> Intrinsic:
     """Write the first `count` lanes of a vector, at least one, at `array[index]`."""
 
     def emit(
@@ -234,9 +234,7 @@ def store_first(
 
 
 @intrinsic
-def gather(
-    _: Context, array: types.Array, indices: types.Array, index: types.Integer
-) -> _Intrinsic:
+def gather(_: Context, array: types.Array, indices: types.Array, index: types.Integer) -> Intrinsic:
     """The vector of the entries of `array` at `indices[index:]`."""
 
     def emit(builder: ir.IRBuilder, *where: ir.Value) -> list[ir.Value]:
@@ -248,7 +246,7 @@ def gather(
 @intrinsic
 def scatter_subtract(
     _: Context, array: types.Array, indices: types.Array, index: types.Integer, vector: Simd
-) -> _Intrinsic:
+) -> Intrinsic:
     """Subtract a vector from the entries of `array` at `indices[index:]`."""
 
     def emit(
@@ -263,7 +261,7 @@ def scatter_subtract(
 
 
 @intrinsic
-def prefetch(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
+def prefetch(_: Context, array: types.Array, index: types.Integer) -> Intrinsic:
     """Start to bring `array[index]` into the second-level cache."""
 
     def emit(builder: ir.IRBuilder, data: ir.Value, at: ir.Value) -> None:
@@ -276,14 +274,14 @@ def prefetch(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic
 
 
 @intrinsic
-def per_line(_: Context, array: types.Array) -> _Intrinsic:
+def per_line(_: Context, array: types.Array) -> Intrinsic:
     """The number of entries of an array in a cache line, as a constant."""
     count = _CACHE_LINE_BITS // array.dtype.bitwidth
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
 
 
 @intrinsic
-def advanced(_: Context, index: types.Integer, step: types.Integer) -> _Intrinsic:
+def advanced(_: Context, index: types.Integer, step: types.Integer) -> Intrinsic:
     """`index + step`, hidden from the compiler, whose unrolling only slows short loops down."""
 
     def emit(builder: ir.IRBuilder, at: ir.Value, by: ir.Value) -> ir.Value:
@@ -294,7 +292,7 @@ def advanced(_: Context, index: types.Integer, step: types.Integer) -> _Intrinsi
 
 
 @intrinsic
-def splat(_: Context, array: types.Array, value: types.Number) -> _Intrinsic:
+def splat(_: Context, array: types.Array, value: types.Number) -> Intrinsic:
     """A vector, of the kind that `array` holds, with `value` in every lane."""
     scalar = types.complex128 if _vector_of(array).parts == 2 else types.float64
 
@@ -305,7 +303,7 @@ def splat(_: Context, array: types.Array, value: types.Number) -> _Intrinsic:
 
 
 @intrinsic
-def fma(_: Context, a: Simd, b: Simd, c: Simd) -> _Intrinsic:
+def fma(_: Context, a: Simd, b: Simd, c: Simd) -> Intrinsic:
     """`a * b + c`, lane by lane."""
 
     def emit(
@@ -323,7 +321,7 @@ def fma(_: Context, a: Simd, b: Simd, c: Simd) -> _Intrinsic:
 
 
 @intrinsic
-def subtract(_: Context, a: Simd, b: Simd) -> _Intrinsic:
+def subtract(_: Context, a: Simd, b: Simd) -> Intrinsic:
     """`a - b`, lane by lane."""
 
     def emit(builder: ir.IRBuilder, x: list[ir.Value], y: list[ir.Value]) -> list[ir.Value]:
@@ -333,7 +331,7 @@ def subtract(_: Context, a: Simd, b: Simd) -> _Intrinsic:
 
 
 @intrinsic
-def magnitude(_: Context, vector: Simd) -> _Intrinsic:
+def magnitude(_: Context, vector: Simd) -> Intrinsic:
     """The absolute value of the real part plus that of the imaginary part, lane by lane."""
 
     def emit(builder: ir.IRBuilder, parts: list[ir.Value]) -> list[ir.Value]:
@@ -346,7 +344,7 @@ def magnitude(_: Context, vector: Simd) -> _Intrinsic:
 
 
 @intrinsic
-def between(_: Context, vector: Simd, first: types.Integer, end: types.Integer) -> _Intrinsic:
+def between(_: Context, vector: Simd, first: types.Integer, end: types.Integer) -> Intrinsic:
     """The vector with zeros in all lanes but those from `first` up to `end`."""
 
     def emit(builder: ir.IRBuilder, parts: list[ir.Value], *bounds: ir.Value) -> list[ir.Value]:
@@ -358,7 +356,7 @@ def between(_: Context, vector: Simd, first: types.Integer, end: types.Integer) 
 
 
 @intrinsic
-def totals(_: Context, a: Simd, b: Simd, c: Simd, d: Simd) -> _Intrinsic:
+def totals(_: Context, a: Simd, b: Simd, c: Simd, d: Simd) -> Intrinsic:
     """The vector of the sums of the lanes of four vectors."""
 
     def emit(builder: ir.IRBuilder, *vectors: list[ir.Value]) -> list[ir.Value]:
@@ -375,7 +373,7 @@ def totals(_: Context, a: Simd, b: Simd, c: Simd, d: Simd) -> _Intrinsic:
 
 
 @intrinsic
-def lane_sum(_: Context, vector: Simd) -> _Intrinsic:
+def lane_sum(_: Context, vector: Simd) -> Intrinsic:
     """The sum of the lanes."""
 
     def emit(builder: ir.IRBuilder, parts: list[ir.Value]) -> ir.Value:

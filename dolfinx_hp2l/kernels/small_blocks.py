@@ -14,6 +14,8 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from dolfinx_hp2l.kernels.simd import Intrinsic
+
 Reals = NDArray[np.float64]
 # A number that is known at compile time, as the length of a tuple.
 Count = tuple[int, ...]
@@ -21,11 +23,10 @@ ONE = (0,)
 
 _DOUBLE, _LANE = ir.DoubleType(), ir.IntType(32)
 _FLAGS = ("contract", "reassoc")
-_Intrinsic = tuple[Signature, Callable[..., object]]
 
 
 @intrinsic
-def registers(_: Context, height: types.BaseTuple, width: types.BaseTuple) -> _Intrinsic:
+def registers(_: Context, height: types.BaseTuple, width: types.BaseTuple) -> Intrinsic:
     """A block of zeros that the compiler may keep out of memory."""
 
     def generate(_: BaseContext, builder: ir.IRBuilder, *__: object) -> ir.Value:
@@ -68,7 +69,7 @@ def add_product(
     a: types.Integer,
     B: types.Type,
     b: types.Integer,
-) -> _Intrinsic:
+) -> Intrinsic:
     """`C[c] += A[a] B[b]`. The shape is the height of A, its width, and the width of B."""
     height, inner, width = map(len, shape)
 
@@ -99,7 +100,7 @@ def add_scaled_columns(
     a: types.Integer,
     x: types.Type,
     b: types.Integer,
-) -> _Intrinsic:
+) -> Intrinsic:
     """`C[c] += A[a] diag(x[b])`, so that the sums of the rows gain `A[a] x[b]`."""
     height, width = map(len, shape)
 
