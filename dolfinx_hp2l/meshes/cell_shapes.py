@@ -18,12 +18,13 @@ from dolfinx_hp2l.parallel.routing import Array
 _RELATIVE_RESOLUTION, _ABSOLUTE_RESOLUTION = 2.0**-44, 1e-70
 # A metric is at least this part of its trace in every direction, so that it stays definite.
 _LEAST_EIGENVALUE = 1e-9
+_ALL = slice(None)
 
 
-def cell_corners(mesh: Mesh) -> NDArray[np.float64]:
-    """The vertices of each owned cell, of shape (cells, vertices, 3)."""
+def cell_corners(mesh: Mesh, cells: Array | slice = _ALL) -> NDArray[np.float64]:
+    """The vertices of the owned cells, or of some, of shape (cells, vertices, 3)."""
     vertices = num_entities(mesh.basix_cell(), 0)
-    return mesh.geometry.x[geometry_dofmap(mesh)[: num_owned_cells(mesh), :vertices]]
+    return mesh.geometry.x[geometry_dofmap(mesh)[: num_owned_cells(mesh), :vertices][cells]]
 
 
 def cell_nodes(mesh: Mesh) -> NDArray[np.float64]:
@@ -31,9 +32,9 @@ def cell_nodes(mesh: Mesh) -> NDArray[np.float64]:
     return mesh.geometry.x[geometry_dofmap(mesh)[: num_owned_cells(mesh)]]
 
 
-def edge_lengths(mesh: Mesh) -> NDArray[np.float64]:
-    """The distance between the ends of each edge (columns) of each owned cell (rows)."""
-    ends = cell_corners(mesh)[:, entity_vertices(mesh.basix_cell(), 1)]
+def edge_lengths(mesh: Mesh, cells: Array | slice = _ALL) -> NDArray[np.float64]:
+    """The distance between the ends of each edge (columns) of the owned cells (rows)."""
+    ends = cell_corners(mesh, cells)[:, entity_vertices(mesh.basix_cell(), 1)]
     return np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
 
 

@@ -16,7 +16,7 @@ from dolfinx_hp2l.kernels.graph import (
 )
 from dolfinx_hp2l.parallel.colouring import colour_ranks
 from dolfinx_hp2l.parallel.ghosts import Halo
-from dolfinx_hp2l.parallel.routing import Array, Route, copy_to_owners, owners_of
+from dolfinx_hp2l.parallel.routing import Array, Route, copy_to_owners, fetch, owners_of
 from dolfinx_hp2l.spaces.decomposition import Decomposition
 
 
@@ -28,9 +28,10 @@ def _partitioned(order: Array, first: NDArray[np.bool_]) -> Array:
 class Layout:
     """A rank's blocks: its own, and ghosts for all others of the cells that touch them.
 
-    So a rank has whole rows of the matrix for all blocks around the vertices that it owns. If
-    cell blocks are to be eliminated they come first; the others are the *skeleton*. In either
-    group the owned blocks come before the ghosts. Local *rows* are numbered block after block.
+    So a rank has whole rows of the matrix for all blocks around the vertices that it owns, and
+    around each line whose first vertex it owns. If cell blocks are to be eliminated they come
+    first; the others are the *skeleton*. In either group the owned blocks come before the ghosts.
+    Local *rows* are numbered block after block.
 
     Attributes:
         comm: The communicator.
@@ -72,7 +73,12 @@ class Layout:
         self._ghost_keys = np.empty(0, dtype=np.int64)
         foreign_cells = cliques[0][:0]
         if comm.size > 1:
-            foreign_cells = copy_to_owners(comm, cliques[0], cliques[0], space.node_ranges)
+            touched = cliques[0]
+            if space.lines is not None:
+                corners = touched[:, : space.num_corners]
+                lines = fetch(comm, space.lines.of_nodes, corners.ravel()).reshape(corners.shape)
+                touched = np.hstack([touched, lines])
+            foreign_cells = copy_to_owners(comm, cliques[0], touched, space.node_ranges)
             cliques.append(foreign_cells)
             self._add_ghosts(*cliques)
         route, asked = self._ask_owners()

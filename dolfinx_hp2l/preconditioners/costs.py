@@ -51,23 +51,26 @@ def _coarse_rows(sizes: Sizes, dims: range, space: SpaceKind) -> list[int]:
     return [count * (dim <= space.top_dim) for dim, count in enumerate(functions)]
 
 
+def _thickness_of_a_ball(vertices: int) -> float:
+    return 1 + vertices ** (1 / 3) / 2.5
+
+
 def _thickness(sizes: Sizes, findings: Findings) -> float:
     """A body's vertices for two on its surface, which Euler's formula gives."""
     vertices, edges = sizes.blocks[:2]
     if edges == 0:
         edges = findings.entries // sizes.components**2 - vertices // 2
     surface = edges - sizes.cells - vertices if sizes.simplices else 2 * (vertices - sizes.cells)
-    that_of_a_ball = 1 + vertices ** (1 / 3) / 2.5
     # Entries beyond the cells' own would make a body seem thin; its share of cells cannot.
     at_least = 1 / max(1 - sizes.cells / (7 * vertices), 0.1) if sizes.simplices else 1
-    return max(min(2 * vertices / max(surface, 1), that_of_a_ball), at_least)
+    return max(min(2 * vertices / max(surface, 1), _thickness_of_a_ball(vertices)), at_least)
 
 
 def _linear_fill(sizes: Sizes, findings: Findings) -> tuple[float, float]:
     """The entries and flops of the Cholesky factor of a scalar P1 matrix on the mesh.
 
-    A body is taken for a plate. That is right within a third for cubes, brackets and sheets, and
-    twice too much for a beam.
+    A body is taken for a plate, with more flops the bulkier it is. That is right within a half for
+    cubes, brackets and sheets, and several times too much for a beam.
     """
     vertices = max(sizes.blocks[0], 2)
     if sizes.tdim == 1:
@@ -76,7 +79,8 @@ def _linear_fill(sizes: Sizes, findings: Findings) -> tuple[float, float]:
         return 2.3 * vertices * math.log2(vertices), 19 * vertices**1.5
     thickness = _thickness(sizes, findings)
     levels = math.log2(vertices / thickness + 1) * (1.0 if sizes.simplices else 1.2)
-    return 2 * levels * vertices * thickness, 1.9 * levels * (vertices * thickness) ** 1.5
+    bulk = thickness / _thickness_of_a_ball(vertices)
+    return 2 * levels * vertices * thickness, 3.4 * bulk * levels * (vertices * thickness) ** 1.5
 
 
 def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], kind: SolverKind) -> Cost:
@@ -143,6 +147,11 @@ def smoother(sizes: Sizes, findings: Findings, kind: SmootherKind) -> Cost:
     # The patches that hold a block of each dimension.
     if kind == SmootherKind.VERTEX_STARS:
         centres, holders = sizes.blocks[0], (1, 2, 3, 4) if sizes.simplices else (1, 2, 4, 8)
+    elif kind == SmootherKind.LINES:
+        # For each line, the mesh that is left without its length has this many entities.
+        columns = 2 if sizes.tdim == 2 else 6 if sizes.simplices else 4
+        length = sizes.stretch.length if sizes.stretch else 1
+        centres, holders = math.ceil(sizes.blocks[0] * columns / length), (1, 1, 1, 1)
     else:
         centres, holders = sum(sizes.blocks[:2]), (1, 3, 3, 6) if sizes.simplices else (1, 3, 4, 12)
     visits = sum(holders[dim] * sizes.rows[dim] for dim in dims)

@@ -61,7 +61,8 @@ def _sizes(given: Given) -> Sizes:
     simplices = space.num_corners == space.tdim + 1
     cells = given.comm.allreduce(len(space.cell_keys))
     counted = (space.num_components, cells, tuple(blocks), tuple(rows), given.comm.size)
-    return Sizes(space.tdim, simplices, *counted, hypre, space.num_fields, real)
+    stretch = space.lines.stretch if space.lines else None
+    return Sizes(space.tdim, simplices, *counted, hypre, space.num_fields, real, stretch)
 
 
 class Driver:

@@ -22,13 +22,28 @@ from dolfinx_hp2l.preconditioners.recipe import (
 )
 
 # Iterations for a digit on Poisson's equation in 2D, with a direct solve on the P1 level.
-_PACES = {SmootherKind.BLOCKS: 1.3, SmootherKind.EDGE_STARS: 0.9, SmootherKind.VERTEX_STARS: 0.7}
+_PACES = {
+    SmootherKind.BLOCKS: 1.3,
+    SmootherKind.LINES: 1.2,
+    SmootherKind.EDGE_STARS: 0.9,
+    SmootherKind.VERTEX_STARS: 0.7,
+}
 # Where blocks take d times their usual iterations, a smoother takes d to this power times its own.
 _SENSITIVITY = {
     SmootherKind.BLOCKS: 1.0,
+    SmootherKind.LINES: 1.0,
     SmootherKind.EDGE_STARS: 0.85,
     SmootherKind.VERTEX_STARS: 0.55,
     None: 1.0,
+}
+# Cells of this stretch take no more iterations than regular ones. Beyond it, those of each
+# smoother grow with this power of the stretch.
+_REGULAR_STRETCH = 1.7
+_STRETCH_POWERS = {
+    SmootherKind.BLOCKS: 0.85,
+    SmootherKind.LINES: 0.17,
+    SmootherKind.EDGE_STARS: 0.8,
+    SmootherKind.VERTEX_STARS: 0.6,
 }
 # The iterations after which the pace is first judged.
 FIRST_JUDGED = 4
@@ -83,8 +98,9 @@ def _smoothers(settings: Settings, sizes: Sizes) -> list[SmootherKind]:
         return [settings.smoother]
     if settings.method == MethodName.BANK:
         return [SmootherKind.BLOCKS]
-    # In 2D the star of an edge has only the edge.
-    return [kind for kind in SmootherKind if sizes.tdim == 3 or kind != SmootherKind.EDGE_STARS]
+    # These would be the same as blocks.
+    idle = {SmootherKind.EDGE_STARS: sizes.tdim < 3, SmootherKind.LINES: sizes.stretch is None}
+    return [kind for kind in SmootherKind if not idle.get(kind)]
 
 
 def _spaces(settings: Settings, sizes: Sizes) -> list[SpaceKind]:
@@ -198,6 +214,8 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
         return 0.2
     pace = _PACES[recipe.smoother] * (1.6 if sizes.tdim == 3 else 1.0)
     pace *= 0.8 if sizes.degree <= 2 else 1.0
+    if sizes.stretch is not None:
+        pace *= max(sizes.stretch.ratio / _REGULAR_STRETCH, 1) ** _STRETCH_POWERS[recipe.smoother]
     convection = findings.skew_share * (not findings.hermitian)
     if _stars_carry_convection(sizes, findings):
         if recipe.smoother == SmootherKind.VERTEX_STARS:
@@ -248,7 +266,7 @@ def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
         digits = (progress.digits if progress else findings.digits) + more * findings.digits
         steps = max(steps, _pace(sizes, findings, recipe) * digits)
     time = cost.set_up + steps * cost.step
-    stars = recipe.smoother not in (None, SmootherKind.BLOCKS)
+    stars = recipe.smoother in (SmootherKind.VERTEX_STARS, SmootherKind.EDGE_STARS)
     stars &= not _stars_carry_convection(sizes, findings)
     multigrid = sizes.tdim < 3 and recipe.coarse in _WHOLE_MULTIGRIDS
     if (findings.paces or stars or multigrid) and not recipe.is_exact:

@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import NamedTuple
 
+from dolfinx_hp2l.spaces.lines import Stretch
+
 
 class SmootherKind(StrEnum):
     """The patches of a Gauss-Seidel sweep, the strongest first."""
 
     VERTEX_STARS = auto()
     EDGE_STARS = auto()
+    LINES = auto()
     BLOCKS = auto()
 
 
@@ -120,6 +123,7 @@ class Sizes(NamedTuple):
         has_hypre: Whether BoomerAMG is at hand.
         fields: The number of scalar fields, if the space is mixed.
         real: Whether PETSc's scalars are.
+        stretch: That of the cells, if it is enough for lines.
     """
 
     tdim: int
@@ -132,6 +136,7 @@ class Sizes(NamedTuple):
     has_hypre: bool = True
     fields: int = 1
     real: bool = True
+    stretch: Stretch | None = None
 
     @property
     def degree(self) -> float:

@@ -15,6 +15,7 @@ from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.graph import Indices, Lists, members, starts_from
 from dolfinx_hp2l.spaces.hierarchical import ReferenceEntity, reference_entities
+from dolfinx_hp2l.spaces.lines import Lines, find_lines
 
 _BITS = 10
 
@@ -56,6 +57,7 @@ class Decomposition:
         compact_order: An order of the owned blocks that keeps neighbours closer than their own.
         num_fields: The number of scalar fields, of any degrees, that share the blocks. Each has
             its own nodes and coarse functions.
+        lines: Those of its vertices, if the cells are stretched and have dofs elsewhere too.
     """
 
     tdim: int
@@ -72,6 +74,7 @@ class Decomposition:
     rows: NDArray[np.int32] | None = None
     compact_order: NDArray[np.intp] | None = None
     num_fields: int = 1
+    lines: Lines | None = None
 
     @property
     def num_components(self) -> int:
@@ -222,13 +225,12 @@ def _decompose(
             closures,
         )
 
-    points = None
+    points, num_corners = None, len(basix.geometry(mesh.basix_cell()))
+    at_vertex = np.flatnonzero(np.array([entity.dim == 0 for entity in entities])[kinds])
     if components == mesh.geometry.dim > 1:
-        corners = kinds % per_cell
-        at_vertex = corners < len(basix.geometry(mesh.basix_cell()))
-        geometry_nodes = geometry_dofmap(mesh)[cells[at_vertex], corners[at_vertex]]
+        geometry_nodes = geometry_dofmap(mesh)[cells[at_vertex], kinds[at_vertex] % per_cell]
         points = mesh.geometry.x[geometry_nodes, :components].astype(np.float64)
-    return Decomposition(
+    space = Decomposition(
         tdim=tdim,
         components=components,
         node_ranges=np.cumsum([0, *mesh.comm.allgather(num_owned)]),
@@ -243,6 +245,10 @@ def _decompose(
         # In 3D DOLFINx's order has fronts that outgrow the processor's cache.
         compact_order=_compact_order(mesh, cells) if tdim == 3 else None,
     )
+    if space.is_linear or tdim == 1:
+        return space
+    corners, own = space.cell_keys[:, :num_corners], range(first, first + num_owned)
+    return replace(space, lines=find_lines(mesh, corners, own, least[at_vertex]))
 
 
 @kernel

@@ -14,6 +14,7 @@ from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.graph import (
     Indices,
     Lists,
+    members,
     select,
     spans,
     starts_from,
@@ -25,10 +26,12 @@ from dolfinx_hp2l.kernels.simd import LANES
 from dolfinx_hp2l.operators.block_operator import BlockOperator
 from dolfinx_hp2l.operators.layout import Layout
 from dolfinx_hp2l.parallel.ghosts import Halo
+from dolfinx_hp2l.parallel.routing import fetch, owners_of
 from dolfinx_hp2l.preconditioners.recipe import SmootherKind
+from dolfinx_hp2l.spaces.lines import Lines
 
 # The dimension of the entities around which patches are made.
-_CENTRES = {SmootherKind.VERTEX_STARS: 0, SmootherKind.EDGE_STARS: 1, SmootherKind.BLOCKS: -1}
+_CENTRES = {SmootherKind.VERTEX_STARS: 0, SmootherKind.EDGE_STARS: 1}
 # Inverses are kept in single precision while their rounding errors stay far below 1.
 _SINGLE_CONDITION = 1e5
 _SINGLE_RANGE = 1e25
@@ -43,27 +46,49 @@ def make_patches(layout: Layout, kind: SmootherKind) -> Lists:
     With edge stars, a vertex has a patch with its edges: that halves the iterations.
     Single blocks are in the paper's order: vertices, edges, cells.
     """
-    centre = _CENTRES[kind]
-    members = np.full(layout.closures.shape, -1, dtype=np.int32)
-    _find_centres(layout.skeleton, layout.closures, layout.dims, centre, members)
-    starts = np.arange(0, members.size + 1, members.shape[1], dtype=np.int32)
-    around = transpose(Lists(starts, members.ravel()), layout.owners == layout.comm.rank)
+    if kind == SmootherKind.LINES and layout.space.lines is not None:
+        return _columns(layout, layout.space.lines)
+    centre = _CENTRES.get(kind, -1)
+    held = np.full(layout.closures.shape, -1, dtype=np.int32)
+    _find_centres(layout.skeleton, layout.closures, layout.dims, centre, held)
+    starts = np.arange(0, held.size + 1, held.shape[1], dtype=np.int32)
+    around = transpose(Lists(starts, held.ravel()), layout.owners == layout.comm.rank)
     centres = np.flatnonzero(np.diff(around.starts))
     if centre < 0:
         centres = centres[np.argsort(layout.dims[centres], kind="stable")]
     return select(around, centres)
 
 
+def _columns(layout: Layout, lines: Lines) -> Lists:
+    """Blocks whose vertices lie on the same lines are one patch, with the owner of the first line.
+
+    These are the blocks of the mesh that is left if each line shrinks to a vertex.
+    """
+    vertices = np.flatnonzero(layout.dims == 0)
+    names = fetch(layout.comm, lines.of_nodes, layout.keys[vertices])
+    names, numbers = np.unique(names, return_inverse=True)
+    # Other blocks, and the padding of a closure, are on a last line that counts for nothing.
+    line_of = np.full(len(layout.keys) + 1, len(names), dtype=np.int32)
+    line_of[vertices] = numbers
+    on = np.sort(line_of[layout.closures[layout.first_skeleton :, : layout.space.num_corners]])
+    ours = owners_of(names, layout.space.node_ranges)[on[:, 0]] == layout.comm.rank
+    on[:, 1:][on[:, 1:] == on[:, :-1]] = len(names)
+    tags = np.append(np.random.default_rng(0).integers(2**59, size=len(names)), 0)
+    _, firsts, columns = np.unique(tags[on[ours]].sum(axis=1), True, True)
+    patches = members(columns.astype(np.int32), len(firsts))
+    return select(Lists(patches.starts, layout.skeleton[ours][patches.items]), np.argsort(firsts))
+
+
 @kernel
 def _find_centres(
-    blocks: Indices, closures: Indices, dims: Values, centre: int, members: Indices
+    blocks: Indices, closures: Indices, dims: Values, centre: int, held: Indices
 ) -> None:
     for block in blocks:
-        members[block, 0], count = block, 0
+        held[block, 0], count = block, 0
         for j in range(closures.shape[1]):
             other = closures[block, j]
             if other >= 0 and (dims[other] == centre or dims[other] < dims[block] <= centre):
-                members[block, count] = other
+                held[block, count] = other
                 count += 1
 
 
