@@ -55,6 +55,7 @@ class Pass:
         report: Gets the residual after each iteration, and returns a reason to stop, or 0.
         is_slow: Is asked now and then whether to give up.
         earlier_steps: Those of earlier passes with the same preconditioner.
+        earlier_digits: The digits that they have gained.
         correction: While it runs, gives the present correction.
         gave_up: The progress at which `is_slow` has stopped it.
     """
@@ -67,6 +68,7 @@ class Pass:
     report: Callable[[float], int]
     is_slow: Callable[[Progress], bool] = lambda _: False
     earlier_steps: int = 0
+    earlier_digits: float = 0.0
     correction: Callable[[], Values] | None = None
     gave_up: Progress | None = None
     _norms: list[float] = field(default_factory=list)
@@ -124,9 +126,9 @@ class Pass:
         window = len(self._measures) // 2
         gained = digits_between(self._measures[-1 - window], self._measures[-1])
         pace = window / gained if gained > 0 else math.inf
-        return Progress(
-            self.earlier_steps + self.steps, pace, digits_between(self._norms[-1], self.target)
-        )
+        left = digits_between(self._norms[-1], self.target)
+        steps, digits = self.earlier_steps + self.steps, self.earlier_digits + self.digits_gained
+        return Progress(steps, pace, left, digits)
 
     def _test(self, norm: float, measure: float) -> int:
         norms, steps = self._norms, len(self._norms)

@@ -305,6 +305,7 @@ class Solve:
             limits = (tolerance, self._target, max_it - self._iterations, divergence)
             self.running = Pass(self._use_cg, *limits, self._report)
             self.running.earlier_steps = self._iterations - self._changed_at
+            self.running.earlier_digits = digits_between(self._norm_at_change, self._norm(residual))
             if self._steering is not None and not self._is_exact:
                 self.running.is_slow = self._steering.is_slow
             system = self._system(residual)

@@ -69,8 +69,8 @@ def _thickness(sizes: Sizes, findings: Findings) -> float:
 def _linear_fill(sizes: Sizes, findings: Findings) -> tuple[float, float]:
     """The entries and flops of the Cholesky factor of a scalar P1 matrix on the mesh.
 
-    A body is taken for a plate, with more flops the bulkier it is. That is right within a half for
-    cubes, brackets and sheets, and several times too much for a beam.
+    A body is taken for a plate, with more flops if it is bulky. That is right within a factor of
+    two for cubes, brackets and sheets, and several times too much for a beam.
     """
     vertices = max(sizes.blocks[0], 2)
     if sizes.tdim == 1:
@@ -79,8 +79,8 @@ def _linear_fill(sizes: Sizes, findings: Findings) -> tuple[float, float]:
         return 2.3 * vertices * math.log2(vertices), 19 * vertices**1.5
     thickness = _thickness(sizes, findings)
     levels = math.log2(vertices / thickness + 1) * (1.0 if sizes.simplices else 1.2)
-    bulk = thickness / _thickness_of_a_ball(vertices)
-    return 2 * levels * vertices * thickness, 3.4 * bulk * levels * (vertices * thickness) ** 1.5
+    flops = max(1.9, 3.4 * thickness / _thickness_of_a_ball(vertices))
+    return 2 * levels * vertices * thickness, flops * levels * (vertices * thickness) ** 1.5
 
 
 def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], kind: SolverKind) -> Cost:

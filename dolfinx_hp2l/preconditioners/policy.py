@@ -49,6 +49,8 @@ _STRETCH_POWERS = {
 FIRST_JUDGED = 4
 # No more iterations are thought to remain than this multiple of those done: a start may mislead.
 _FORESIGHT = 20
+# Nor more than this multiple of what their mean pace would need: CG comes off its plateaus.
+_PLATEAU = 2
 # How many times its usual iterations a recipe that has broken down is taken to need.
 _BREAKDOWN = 1000
 # Once a solve has been seen, predictions are multiplied by these: a pace tends to worsen, and that
@@ -199,6 +201,16 @@ def _stars_carry_convection(sizes: Sizes, findings: Findings) -> bool:
     return convection and sizes.tdim == 2 and sizes.degree >= _HIGH_DEGREE
 
 
+def _stretch_factor(sizes: Sizes, smoother: SmootherKind, space: SpaceKind) -> float:
+    """How many times the iterations of a regular mesh."""
+    if sizes.stretch is None:
+        return 1.0
+    worst, throughout = (max(each / _REGULAR_STRETCH, 1) for each in sizes.stretch[:2])
+    # The coarse functions lock where a thin body bends.
+    locking = (sizes.components == sizes.tdim) * (1.0 if space == SpaceKind.LINEAR else 0.65)
+    return worst ** _STRETCH_POWERS[smoother] * throughout**locking
+
+
 def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     """The iterations for a digit on a problem of this kind that has no trouble of its own."""
     vectors, coarse = sizes.components > 1, recipe.coarse
@@ -214,8 +226,7 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
         return 0.2
     pace = _PACES[recipe.smoother] * (1.6 if sizes.tdim == 3 else 1.0)
     pace *= 0.8 if sizes.degree <= 2 else 1.0
-    if sizes.stretch is not None:
-        pace *= max(sizes.stretch.ratio / _REGULAR_STRETCH, 1) ** _STRETCH_POWERS[recipe.smoother]
+    pace *= _stretch_factor(sizes, recipe.smoother, coarse.space)
     convection = findings.skew_share * (not findings.hermitian)
     if _stars_carry_convection(sizes, findings):
         if recipe.smoother == SmootherKind.VERTEX_STARS:
@@ -313,9 +324,15 @@ def choose(settings: Settings, sizes: Sizes, findings: Findings) -> Recipe | Non
     )
 
 
+def _most_steps(progress: Progress) -> float:
+    """The most iterations that are thought to remain. As many as are done may always follow."""
+    by_mean_pace = _PLATEAU * progress.digits / progress.gained if progress.gained > 0 else math.inf
+    return progress.steps * min(max(by_mean_pace, 1), _FORESIGHT)
+
+
 def is_news(progress: Progress, judged: Progress | None) -> bool:
     """Whether a solve may seem slow, though it did not when it was last `judged`."""
-    if judged is None or judged.pace * judged.digits > _FORESIGHT * judged.steps:
+    if judged is None or judged.pace * judged.digits > _most_steps(judged):
         return True
     longer = progress.pace * progress.digits > judged.pace * judged.digits
     return longer or progress.pace > _STANDING_RISK * judged.pace
@@ -364,7 +381,7 @@ def with_progress(findings: Findings, progress: Progress) -> Findings:
     assert findings.built is not None
     pace, paces = progress.pace, dict(findings.paces)
     if progress.steps:
-        pace = min(pace, _FORESIGHT * progress.steps / max(progress.digits, 1))
+        pace = min(pace, _most_steps(progress) / max(progress.digits, 1))
     paces.pop(findings.built, None)
     return replace(findings, progress=progress, paces=paces | {findings.built: pace})
 

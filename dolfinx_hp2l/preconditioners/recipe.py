@@ -151,11 +151,13 @@ class Progress(NamedTuple):
         steps: The iterations with the present recipe.
         pace: The iterations for a digit, of late; infinity after a breakdown.
         digits: The digits still to gain.
+        gained: Those that the steps have gained.
     """
 
     steps: int
     pace: float
     digits: float
+    gained: float = 0.0
 
 
 @dataclass(frozen=True)

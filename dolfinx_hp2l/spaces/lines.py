@@ -32,14 +32,16 @@ _TINY = 1e-100
 
 
 class Stretch(NamedTuple):
-    """Root mean squares over a whole mesh.
+    """Means over a mesh. A cell's *stretch* is how many times as wide as thick it is.
 
     Attributes:
-        ratio: Of each cell's stretch: how many times as long as one edge all its neighbours are.
-        length: Of the number of vertices on each vertex's line.
+        worst: The root mean square of the stretches, in which the largest show.
+        throughout: Their harmonic mean, which is large only if nearly all are, as in a plate.
+        length: The root mean square, over the vertices, of the number on the same line.
     """
 
-    ratio: float
+    worst: float
+    throughout: float
     length: float
 
 
@@ -71,15 +73,11 @@ def _stretches(mesh: Mesh, ends: NDArray[np.intp], lengths: Reals) -> Reals:
     return around_vertices(mesh, np.array(at_corners).T, MPI.MIN)[:, ends].min(axis=2) / lengths
 
 
-def _root_mean_square(comm: MPI.Comm, squares: float, number: int) -> float:
-    sums = np.array([squares, number], dtype=np.float64)
+def _mean(comm: MPI.Comm, values: Reals, power: int) -> float:
+    """The power mean of the values of all ranks."""
+    sums = np.array([(values**power).sum(), len(values)])
     comm.Allreduce(MPI.IN_PLACE, sums)
-    return float(np.sqrt(sums[0] / max(sums[1], 1)))
-
-
-def _ratio(comm: MPI.Comm, stretches: Reals) -> float:
-    by_cell = stretches.max(axis=1)
-    return _root_mean_square(comm, by_cell @ by_cell, len(by_cell))
+    return float((sums[0] / sums[1]) ** (1 / power))
 
 
 def _joined(comm: MPI.Comm, edges: Keys, own: Keys) -> Keys:
@@ -109,7 +107,8 @@ def find_lines(mesh: Mesh, corners: Keys, own: range, vertices: NDArray[np.intp]
     """
     comm, ends = mesh.comm, entity_vertices(mesh.basix_cell(), 1)
     sample = np.linspace(0, len(corners) - 1, min(len(corners), _SAMPLE)).astype(np.intp)
-    if _ratio(comm, _stretches_in_cells(ends, edge_lengths(mesh, sample) + _TINY)) < _SHORT:
+    sampled = _stretches_in_cells(ends, edge_lengths(mesh, sample) + _TINY)
+    if not _mean(comm, sampled.max(axis=1), 2) > _SHORT:
         return None
     stretches = _stretches(mesh, ends, edge_lengths(mesh) + _TINY)
     cells, short = np.nonzero(stretches > _SHORT)
@@ -117,10 +116,11 @@ def find_lines(mesh: Mesh, corners: Keys, own: range, vertices: NDArray[np.intp]
     for cut in count():
         names = _joined(comm, edges, np.arange(own.start, own.stop, dtype=np.int64))
         (arrived,) = send_to_owners(comm, len(own), names[vertices])
-        lengths = np.bincount(arrived, minlength=len(own))
+        lengths = np.bincount(arrived, minlength=len(own)).astype(np.float64)
         if not on_any_rank(comm, (lengths > _LONGEST).any()):
             break
         too_long = fetch(comm, lengths, fetch(comm, names, edges[:, 0])) > _LONGEST
         edges = edges[~too_long | (edges.sum(axis=1) % _PIECE != cut)]
-    length = _root_mean_square(comm, (lengths**3).sum(), len(vertices))
-    return Lines(names, Stretch(_ratio(comm, stretches), length))
+    by_cell = stretches.max(axis=1, initial=1)
+    means = _mean(comm, by_cell, 2), _mean(comm, by_cell, -1), _mean(comm, lengths[arrived], 2)
+    return Lines(names, Stretch(*means))
