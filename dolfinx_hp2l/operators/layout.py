@@ -19,6 +19,9 @@ from dolfinx_hp2l.parallel.ghosts import Halo
 from dolfinx_hp2l.parallel.routing import Array, Route, copy_to_owners, fetch, owners_of
 from dolfinx_hp2l.spaces.decomposition import Decomposition
 
+# Neighbouring cells ask for the same ghosts, so the results of this many searches are kept.
+_RECENT_GHOSTS = 2**14
+
 
 def _partitioned(order: Array, first: NDArray[np.bool_]) -> Array:
     """The same order, but with the blocks that are `first` before the others."""
@@ -56,8 +59,7 @@ class Layout:
         block_halo: The same for arrays with one entry a block.
         colours: For each rank a colour that no rank with which it shares blocks has.
         levels: An order of coupled blocks on which all ranks agree: 1 plus the owner's colour. If
-            cell blocks are eliminated, that is for vertices between ranks; other blocks between
-            ranks follow by colour, and *inner* blocks, whose cells are all their owner's, have 0.
+            cell blocks are eliminated, *inner* blocks, whose cells are all their owner's, have 0.
             Owned blocks then go by rising level, and ghosts by falling level.
     """
 
@@ -94,12 +96,12 @@ class Layout:
         if eliminate and space.compact_order is not None:
             order[:num_owned] = space.compact_order
         self.colours = colour_ranks(comm, asked, route.sources)
-        levels = self._owned_levels(foreign_cells, dims, eliminate)
+        levels = self._owned_levels(foreign_cells, eliminate)
         levels = np.concatenate([levels, route.answer(levels[asked])])
         if eliminate and comm.size > 1:
             order[:num_owned] = _partitioned(order[:num_owned], levels == 0)
             outer = order[num_owned - np.count_nonzero(levels[:num_owned]) : num_owned]
-            outer[:] = outer[np.lexsort((dims[outer], levels[outer]))]
+            outer[:] = outer[np.argsort(dims[outer], kind="stable")]
             order[num_owned:] = num_owned + np.argsort(-levels[num_owned:], kind="stable")
         order = _partitioned(order, leading)
         self.num_eliminated = int(np.count_nonzero(leading[:num_owned]))
@@ -131,16 +133,14 @@ class Layout:
         self.block_halo = Halo(comm, num_owned + num_ghosts, self._ghosts, owners, remote)
         self._number_rows(position[:num_owned])
 
-    def _owned_levels(self, foreign_cells: Array, dims: Array, eliminate: bool) -> Indices:
+    def _owned_levels(self, foreign_cells: Array, eliminate: bool) -> Indices:
         space, level = self.space, 1 + self.colours[self.comm.rank]
         if not eliminate:
             return np.full(len(space.keys), level, dtype=np.int32)
         first, end = space.node_ranges[self.comm.rank : self.comm.rank + 2]
         levels = np.zeros(len(space.keys), dtype=np.int32)
         keys = np.unique(foreign_cells[(foreign_cells >= first) & (foreign_cells < end)])
-        blocks = np.searchsorted(space.keys, keys)
-        # With vertices first, two ranks take a tenth fewer iterations at degree 6 in 3D.
-        levels[blocks] = level + (self.colours.max() + 1) * (dims[blocks] > 0)
+        levels[np.searchsorted(space.keys, keys)] = level
         return levels
 
     def _add_ghosts(self, *tables: Array) -> None:
@@ -187,7 +187,8 @@ class Layout:
 
     def _locate(self, keys: Array, rows: Indices, blocks: Indices) -> None:
         first = self.space.node_ranges[self.comm.rank]
-        _locate(keys, first, self._owned_at, self._ghost_keys, self._ghosts, rows, blocks)
+        ghosts = self._ghost_keys, self._ghosts, np.zeros(_RECENT_GHOSTS, dtype=np.int32)
+        _locate(keys, first, self._owned_at, *ghosts, rows, blocks)
 
     def locate(self, keys: Array) -> Indices:
         """The local block for each entry of a table of keys; -1 stays."""
@@ -223,6 +224,7 @@ def _locate(
     owned_at: Indices,
     ghost_keys: NDArray[np.int64],
     ghosts: Indices,
+    recent: Indices,
     rows: Indices,
     blocks: Indices,
 ) -> None:
@@ -232,14 +234,17 @@ def _locate(
             if first <= key < first + len(owned_at):
                 block = owned_at[key - first]
             elif key >= 0:
-                low, high = 0, len(ghost_keys) - 1
+                slot = key & (_RECENT_GHOSTS - 1)
+                low = high = np.intp(recent[slot])
+                if ghost_keys[low] != key:
+                    low, high = np.intp(0), np.intp(len(ghost_keys) - 1)
                 while low < high:
                     middle = (low + high) >> 1
                     if ghost_keys[middle] < key:
                         low = middle + 1
                     else:
                         high = middle
-                block = ghosts[low]
+                block, recent[slot] = ghosts[low], low
             blocks[rows[i], j] = block
 
 

@@ -3,8 +3,9 @@
 Parts are built from a recipe and decide nothing. All their methods are collective.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
@@ -223,11 +224,10 @@ class Method(Part, Protocol):
         """A smaller system for the load `b`, if it has one."""
 
 
-@contextmanager
-def logged(name: str) -> Iterator[None]:
-    """Count the body as an event of `-log_view`."""
-    with PETSc.Log.Event(f"HP2L{name}"):
-        yield
+@functools.cache
+def logged(name: str) -> AbstractContextManager[object]:
+    """Counts the body of a `with` as an event of `-log_view`."""
+    return PETSc.Log.Event(f"HP2L{name}")
 
 
 def view_nested(viewer: PETSc.Viewer, title: str, view: Callable[[PETSc.Viewer], None]) -> None:

@@ -340,9 +340,12 @@ def is_news(progress: Progress, judged: Progress | None) -> bool:
 
 def is_slow(settings: Settings, sizes: Sizes, findings: Findings) -> bool:
     """Whether another recipe would finish sooner than the one that stands."""
-    assert findings.built is not None
-    worth_a_thought = predicted_time(sizes, findings, findings.built) > _DIRECT_MARGIN
-    return worth_a_thought and choose(settings, sizes, findings) != findings.built
+    built = findings.built
+    assert built is not None
+    as_expected = findings.paces[built] <= _usual_pace(sizes, findings, built)
+    if as_expected or predicted_time(sizes, findings, built) <= _DIRECT_MARGIN:
+        return False
+    return choose(settings, sizes, findings) != built
 
 
 def has_choices(settings: Settings, sizes: Sizes, findings: Findings) -> bool:
