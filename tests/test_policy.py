@@ -8,6 +8,7 @@ import pytest
 from dolfinx_hp2l.preconditioners import policy
 from dolfinx_hp2l.preconditioners.options import parse_settings
 from dolfinx_hp2l.preconditioners.recipe import Coarse, Findings, Progress, Sizes
+from dolfinx_hp2l.spaces.lines import Stretch
 
 BREAKDOWN = Progress(0, math.inf, 8)
 
@@ -138,6 +139,33 @@ def test_a_slow_start_alone_does_not_buy_a_dear_factorisation():
     sizes, findings = cube(20, 3, 3)
     findings = standing(sizes, findings)
     assert choose(sizes, policy.with_progress(findings, Progress(4, math.inf, 8))) == findings.built
+
+
+def test_a_plateau_after_a_good_start_is_waited_out_but_not_for_ever():
+    sizes, findings = cube(16, 2, 3)
+    findings = standing(sizes, findings)
+
+    def stays(steps, gained):
+        progress = Progress(steps, math.inf, 9 - gained, gained)
+        return choose(sizes, policy.with_progress(findings, progress)) == findings.built
+
+    assert stays(16, gained=3)
+    assert not stays(16, gained=0.1)
+    assert not stays(300, gained=8)
+
+
+@pytest.mark.parametrize(
+    ("problem", "stretch", "smoother"),
+    [
+        (cube(15, 3), Stretch(90, 2, 8), "lines"),
+        (cube(15, 2, 3), Stretch(30, 1.7, 5), "lines"),
+        (cube(15, 3), Stretch(2.2, 1.2, 3), "blocks"),
+        (cube(100, 4, tdim=2), Stretch(90, 2, 70), None),
+    ],
+)
+def test_stretched_cells_get_lines_in_3d_and_a_factorisation_in_2d(problem, stretch, smoother):
+    sizes, findings = problem
+    assert choose(sizes._replace(stretch=stretch), findings).smoother == smoother
 
 
 def test_without_the_memory_to_factorise_a_slow_solve_gets_stars():

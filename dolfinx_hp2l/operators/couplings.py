@@ -18,7 +18,7 @@ from dolfinx_hp2l.spaces.decomposition import Decomposition
 
 
 def matrix_couplings(comm: MPI.Comm, space: Decomposition, matrix: PETSc.Mat) -> Array:
-    """The keys of coupled blocks, on all ranks that own a part of either's closure. Collective."""
+    """The keys of coupled blocks, on all ranks that need whole rows of either. Collective."""
     rows, ranges = space.block_rows(), space.node_ranges * space.components
     block_at = np.empty(len(rows), dtype=np.intp)
     block_at[rows] = np.repeat(
@@ -48,7 +48,7 @@ def matrix_couplings(comm: MPI.Comm, space: Decomposition, matrix: PETSc.Mat) ->
         return pairs
     mirrored = copy_to_owners(comm, pairs[:, ::-1], pairs[:, 1:], space.node_ranges)
     pairs = np.concatenate([pairs, mirrored])
-    closures = space.closures[np.searchsorted(space.keys, pairs[:, 0])]
+    closures = space.with_lines(comm, space.closures[np.searchsorted(space.keys, pairs[:, 0])])
     return np.concatenate([pairs, copy_to_owners(comm, pairs, closures, space.node_ranges)])
 
 

@@ -16,7 +16,7 @@ from dolfinx_hp2l.kernels.graph import (
 )
 from dolfinx_hp2l.parallel.colouring import colour_ranks
 from dolfinx_hp2l.parallel.ghosts import Halo
-from dolfinx_hp2l.parallel.routing import Array, Route, copy_to_owners, fetch, owners_of
+from dolfinx_hp2l.parallel.routing import Array, Route, copy_to_owners, owners_of
 from dolfinx_hp2l.spaces.decomposition import Decomposition
 
 # Neighbouring cells ask for the same ghosts, so the results of this many searches are kept.
@@ -75,11 +75,7 @@ class Layout:
         self._ghost_keys = np.empty(0, dtype=np.int64)
         foreign_cells = cliques[0][:0]
         if comm.size > 1:
-            touched = cliques[0]
-            if space.lines is not None:
-                corners = touched[:, : space.num_corners]
-                lines = fetch(comm, space.lines.of_nodes, corners.ravel()).reshape(corners.shape)
-                touched = np.hstack([touched, lines])
+            touched = space.with_lines(comm, cliques[0])
             foreign_cells = copy_to_owners(comm, cliques[0], touched, space.node_ranges)
             cliques.append(foreign_cells)
             self._add_ghosts(*cliques)

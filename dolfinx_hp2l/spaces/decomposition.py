@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx.common import IndexMap
@@ -14,6 +16,7 @@ from numpy.typing import NDArray
 from dolfinx_hp2l.compat.meshes import geometry_dofmap
 from dolfinx_hp2l.kernels.compiled import kernel
 from dolfinx_hp2l.kernels.graph import Indices, Lists, members, starts_from
+from dolfinx_hp2l.parallel.routing import look_up
 from dolfinx_hp2l.spaces.hierarchical import ReferenceEntity, reference_entities
 from dolfinx_hp2l.spaces.lines import Lines, find_lines
 
@@ -107,6 +110,13 @@ class Decomposition:
     def num_dofs(self) -> int:
         """The number of dofs on all ranks."""
         return int(self.node_ranges[-1]) * self.components
+
+    def with_lines(self, comm: MPI.Comm, closures: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The keys of closures, with more columns for the lines of their vertices. Collective."""
+        if self.lines is None:
+            return closures
+        lines = look_up(comm, self.lines.of_nodes, closures[:, : self.num_corners])
+        return np.hstack([closures, lines])
 
     def block_rows(self) -> NDArray[np.int32]:
         """The local rows of the matrix, block after block."""
