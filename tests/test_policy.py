@@ -129,7 +129,7 @@ def test_a_chosen_part_rules_the_direct_solve_out(options):
 
 
 def test_a_good_pace_is_kept_and_a_bad_one_ends_in_a_factorisation():
-    sizes, findings = cube(10, 3, 3)
+    sizes, findings = cube(8, 3, 3)
     findings = standing(sizes, findings)
     assert choose(sizes, policy.with_progress(findings, Progress(10, 4, 6))) == findings.built
     assert choose(sizes, policy.with_progress(findings, Progress(60, 150, 8))).is_exact

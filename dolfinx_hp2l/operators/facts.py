@@ -22,7 +22,7 @@ _PROBE_RANGE = 1 / 16
 _MASS_ROW = 0.04
 # One whose products with the probe differ by this part from its column's has much convection.
 _SKEW_ROW = 1e-3
-# The rows on each rank that tell a share to within a few hundredths.
+# The rows that tell a share to within a few hundredths.
 _SAMPLE = 1000
 
 
@@ -141,7 +141,7 @@ def _judge(
 def mass_share(matrix: PETSc.Mat) -> float:
     """About that of the facts, from a sample of the rows. Collective."""
     size = matrix.getLocalSize()[0]
-    rows = (size * random_vector(min(size, _SAMPLE), 0)).astype(np.intp)
+    rows = (size * random_vector(min(size, _SAMPLE // matrix.comm.size + 1), 0)).astype(np.intp)
     sums, magnitudes, nonzeros = np.zeros((3, len(rows)))
     with sparse_parts(matrix) as parts:
         for starts, _, values, *_ in parts:

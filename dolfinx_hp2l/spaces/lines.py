@@ -19,7 +19,8 @@ from dolfinx_hp2l.meshes.cell_shapes import around_vertices, edge_lengths
 from dolfinx_hp2l.meshes.reference_cell import entity_vertices
 from dolfinx_hp2l.parallel.routing import fetch, route_to_owners, send_to_owners
 
-Keys, Reals = NDArray[np.int64], NDArray[np.float64]
+Keys = NDArray[np.int64]
+Reals = NDArray[np.float64]
 
 # The stretch from which an edge is short, and a mesh is worth a search.
 _SHORT = 2.0
