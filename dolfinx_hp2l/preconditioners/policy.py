@@ -237,7 +237,7 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
         waves = min(3 * sizes.degree - 3, 8) if findings.oscillatory else 1.0
         pace *= (1.8 if vectors else 1.0) * waves * (1 + min(sizes.degree, 6) * convection)
     else:
-        pace *= 1.5 if findings.oscillatory else 0.75 * (1 + 0.5 * convection)
+        pace *= 1.0 if findings.oscillatory else 0.75 * (1 + 0.5 * convection)
     if coarse.solver == SolverKind.AGGREGATION:
         return 1.15 * pace
     return pace * (1.0 if coarse.solver.factorises else 1.55 if vectors else 1.15)

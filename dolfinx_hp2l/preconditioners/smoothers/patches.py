@@ -41,7 +41,7 @@ _INVERSE_ENTRY = 0.4
 
 
 def make_patches(layout: Layout, kind: SmootherKind) -> Lists:
-    """The skeleton blocks around each owned vertex or edge; any other block is alone.
+    """The skeleton blocks around each owned vertex or edge, or along lines; any other is alone.
 
     With edge stars, a vertex has a patch with its edges: that halves the iterations.
     Single blocks are in the paper's order: vertices, edges, cells.
@@ -73,8 +73,10 @@ def _columns(layout: Layout, lines: Lines) -> Lists:
     on = np.sort(line_of[layout.closures[layout.first_skeleton :, : layout.space.num_corners]])
     ours = owners_of(names, layout.space.node_ranges)[on[:, 0]] == layout.comm.rank
     on[:, 1:][on[:, 1:] == on[:, :-1]] = len(names)
+    # A sum of random numbers tells one set from another, far faster than a sort of the rows.
     tags = np.append(np.random.default_rng(0).integers(2**59, size=len(names)), 0)
-    _, firsts, columns = np.unique(tags[on[ours]].sum(axis=1), True, True)
+    sets_of_lines = tags[on[ours]].sum(axis=1)
+    _, firsts, columns = np.unique(sets_of_lines, return_index=True, return_inverse=True)
     patches = members(columns.astype(np.int32), len(firsts))
     return select(Lists(patches.starts, layout.skeleton[ours][patches.items]), np.argsort(firsts))
 
