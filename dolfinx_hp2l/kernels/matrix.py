@@ -334,6 +334,13 @@ def subtract_product(
         first = np.intp(A.offsets[np.uint64(block)])
         i, n = np.intp(0), A.offsets[np.uint64(block + 1)] - first
         prefetch_ahead(A, A.upper if rows else A.lower, np.intp(block), np.intp(LEAD))
+        if n == 1:
+            width, at = A.widths[np.uint64(block)], np.uint64(first)
+            if rows:
+                y[at] -= A.diagonal[at] * x[at] + outer_row_product(A, block, width, x)
+            if columns:
+                subtract_outer_row(A, block, width, x[at], y)
+            continue
         while i < n:
             if rows:
                 product = tile_product(A, np.intp(block), i, x)

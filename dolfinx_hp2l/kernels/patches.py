@@ -18,7 +18,9 @@ from dolfinx_hp2l.kernels.matrix import (
     BlockMatrix,
     Values,
     clear_slack,
+    outer_row_product,
     prefetch_ahead,
+    subtract_outer_row,
     subtract_tile,
     tile_product,
 )
@@ -261,6 +263,10 @@ def sweep(
             prefetch(A.columns, A.column_starts[coming])
             prefetch(A.columns, A.column_starts[coming] + 16)
             visit += 1
+            if size == 1:
+                at, width, i = np.uint64(first), A.widths[np.uint64(block)], np.intp(1)
+                product = A.diagonal[at] * x[at] + outer_row_product(A, block, width, x)
+                r[np.uint64(n)] = t[at] - product
             while i < size:
                 store(r, n + i, subtract(load(t, first + i), tile_product(A, np.intp(block), i, x)))
                 i = advanced(i, LANES)
@@ -278,6 +284,9 @@ def sweep(
         for block in blocks:
             first = np.intp(A.offsets[np.uint64(block)])
             i, size = np.intp(0), A.offsets[np.uint64(block + 1)] - first
+            if size == 1:
+                x[np.uint64(first)], i = x[np.uint64(first)] + r[np.uint64(n)], np.intp(1)
+                subtract_outer_row(A, block, A.widths[np.uint64(block)], r[np.uint64(n)], t)
             while i < size:
                 subtract_tile(A, np.intp(block), i, r, n + i, t)
                 step = between(load(r, n + i), 0, size - i)
