@@ -176,14 +176,16 @@ class Benchmark:
         rows = []
         for name, workload in EVERYDAY.items():
             if name in self.arguments.cases and workload.body in ("bracket", "hexahedra"):
-                repeats = 2 * self.arguments.repeats + 1
+                # Both cores are seldom undisturbed at once.
+                repeats = 5 * self.arguments.repeats
                 rounds = self.workload(workload, ranks=2, repeats=repeats)["ranks"]["rounds"]
                 best = [
                     min((each[side] for each in rounds), key=itemgetter("seconds"))
                     for side in ("alone", "together")
                 ]
-                rows.append([name, *map(timing, best), gain(rounds), machine_limit(rounds)])
-        header = ["", "1 rank", "2 ranks", "speed-up (quartiles)", "the machine's limit"]
+                gains = ratio(*(each["seconds"] for each in best)), gain(rounds)
+                rows.append([name, *map(timing, best), *gains, machine_limit(rounds)])
+        header = ["", "1 rank", "2 ranks", "speed-up", "median (quartiles)", "the machine's limit"]
         print_table("Two ranks against one", header, rows)
 
     def peers(self):

@@ -5,6 +5,7 @@ import pytest
 import ufl
 
 import dolfinx_hp2l as hp2l
+from dolfinx_hp2l.operators.facts import examine
 from dolfinx_hp2l.spaces.decomposition import DegreePart, decompose
 from hp_cases import COMM, box, constant
 from solver_cases import (
@@ -119,6 +120,11 @@ def test_facet_terms_keep_the_cycle_symmetric():
     ksp.getPC().apply(x, Bx)
     ksp.getPC().apply(y, By)
     assert y.dot(Bx) == pytest.approx(x.dot(By), rel=1e-7)
+
+
+def test_the_share_of_dirichlet_rows_tells_a_held_face():
+    V = lagrange(box("triangle", 5))
+    assert examine(one_side_clamped(V)).fixed_share == pytest.approx(1 / 21)
 
 
 def test_the_one_line_takes_lines_in_a_boundary_layer():

@@ -168,6 +168,13 @@ def test_stretched_cells_get_lines_in_3d_and_a_factorisation_in_2d(problem, stre
     assert choose(sizes._replace(stretch=stretch), findings).smoother == smoother
 
 
+def test_a_thin_body_is_factorised_unless_a_face_is_held():
+    sizes, findings = cube(10, 3, 3)
+    sizes = sizes._replace(stretch=Stretch(100, 100, 11))
+    assert choose(sizes, replace(findings, fixed_share=0.002)).is_direct
+    assert choose(sizes, replace(findings, fixed_share=1 / 31)).smoother == "lines"
+
+
 def test_without_the_memory_to_factorise_a_slow_solve_gets_stars():
     sizes, findings = cube(20, 3, 3)
     findings = standing(sizes, replace(findings, memory=4e9))

@@ -37,6 +37,7 @@ class MatrixFacts(NamedTuple):
         mass_share: Of the rows that are not isolated, those in which terms without derivatives
             weigh much.
         skew_share: Those in which the skew-symmetric part does.
+        fixed_share: Of all rows, those that are isolated.
         magnitudes: The sum of the absolute values in each row.
         isolated: Whether a row has only its diagonal entry, as Dirichlet rows do.
         diagonal: The diagonal entries, at least of the isolated rows.
@@ -49,6 +50,7 @@ class MatrixFacts(NamedTuple):
     spread: float
     mass_share: float
     skew_share: float
+    fixed_share: float
     magnitudes: NDArray[np.float64]
     isolated: NDArray[np.bool_]
     diagonal: Values
@@ -56,7 +58,7 @@ class MatrixFacts(NamedTuple):
 
     def on_rows(self, rows: Indices) -> "MatrixFacts":
         """The same, with only these rows in the arrays."""
-        arrays = {name: getattr(self, name).take(rows) for name in self._fields[6:]}
+        arrays = {name: getattr(self, name).take(rows) for name in self._fields[7:]}
         return self._replace(**arrays)
 
 
@@ -98,7 +100,7 @@ def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
     comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
     comm.Allreduce(MPI.IN_PLACE, counts)
     negative = bool(comm.allreduce(energy) < 0)
-    infinite, empty, asymmetric, not_hermitian, free, heavy, skew = counts.tolist()
+    infinite, empty, asymmetric, not_hermitian, free, heavy, skew, rows = counts.tolist()
     if infinite:
         raise ValueError(
             "The matrix has NaN or infinite entries. Check the coefficients of the form, and the "
@@ -110,9 +112,9 @@ def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
             "every dof an equation (the form must cover all cells) or a Dirichlet condition."
         )
     spread, free = float(maxima[0]) / -float(maxima[1]), max(free, 1)
-    rows = survey.magnitudes, isolated, diagonal, survey.product
-    shares = heavy / free, skew / free
-    return MatrixFacts(not asymmetric, not not_hermitian, negative, spread, *shares, *rows)
+    arrays = survey.magnitudes, isolated, diagonal, survey.product
+    shares = heavy / free, skew / free, 1 - free / max(rows, 1)
+    return MatrixFacts(not asymmetric, not not_hermitian, negative, spread, *shares, *arrays)
 
 
 @kernel
@@ -134,7 +136,7 @@ def _judge(
             skew += abs(product - survey.transposed[i]) > _SKEW_ROW * magnitude
             energy += survey.probe[i].real * (product.real + noise)
         largest, least = max(largest, magnitude), min(least, magnitude)
-    counts = infinite, empty, asymmetric, not_hermitian, free, heavy, skew
+    counts = infinite, empty, asymmetric, not_hermitian, free, heavy, skew, len(diagonal)
     return (largest, -least), energy, counts
 
 

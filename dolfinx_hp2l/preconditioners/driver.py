@@ -113,6 +113,7 @@ class Driver:
             indefinite=facts.negative or not positive,
             mass_share=facts.mass_share,
             skew_share=facts.skew_share,
+            fixed_share=facts.fixed_share,
             steered=self._steered,
             must_be_exact=self._exact,
             assembled=assembled,

@@ -45,6 +45,8 @@ _STRETCH_POWERS = {
     SmootherKind.EDGE_STARS: 0.8,
     SmootherKind.VERTEX_STARS: 0.6,
 }
+# The share of lines with a Dirichlet node from which a thin body is held.
+_HELD_LINES = 0.6
 # The iterations after which the pace is first judged.
 FIRST_JUDGED = 4
 # No more iterations are thought to remain than this multiple of those done: a start may mislead.
@@ -201,14 +203,18 @@ def _stars_carry_convection(sizes: Sizes, findings: Findings) -> bool:
     return convection and sizes.tdim == 2 and sizes.degree >= _HIGH_DEGREE
 
 
-def _stretch_factor(sizes: Sizes, smoother: SmootherKind, space: SpaceKind) -> float:
+def _stretch_factor(
+    sizes: Sizes, findings: Findings, smoother: SmootherKind, space: SpaceKind
+) -> float:
     """How many times the iterations of a regular mesh."""
     if sizes.stretch is None:
         return 1.0
     worst, throughout = (max(each / _REGULAR_STRETCH, 1) for each in sizes.stretch[:2])
-    # The coarse functions lock where a thin body bends.
-    locking = (sizes.components == sizes.tdim) * (1.0 if space == SpaceKind.LINEAR else 0.65)
-    return worst ** _STRETCH_POWERS[smoother] * throughout**locking
+    # The coarse functions lock where a thin body bends, which it cannot if a face is held.
+    held = findings.fixed_share * sizes.degree * sizes.stretch.length > _HELD_LINES
+    bends = sizes.components == sizes.tdim and not held
+    locking = 1.0 if space == SpaceKind.LINEAR else 0.65
+    return worst ** _STRETCH_POWERS[smoother] * throughout ** (bends * locking)
 
 
 def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
@@ -226,7 +232,7 @@ def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
         return 0.2
     pace = _PACES[recipe.smoother] * (1.6 if sizes.tdim == 3 else 1.0)
     pace *= 0.8 if sizes.degree <= 2 else 1.0
-    pace *= _stretch_factor(sizes, recipe.smoother, coarse.space)
+    pace *= _stretch_factor(sizes, findings, recipe.smoother, coarse.space)
     convection = findings.skew_share * (not findings.hermitian)
     if _stars_carry_convection(sizes, findings):
         if recipe.smoother == SmootherKind.VERTEX_STARS:

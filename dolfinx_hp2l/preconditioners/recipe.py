@@ -173,6 +173,7 @@ class Findings:
         indefinite: Whether it has proved not to be positive definite.
         mass_share: The share of its rows in which terms without derivatives weigh much.
         skew_share: That in which convection does.
+        fixed_share: That of the Dirichlet rows.
         memory: The bytes that each rank may still take.
         built: The recipe that stands.
         drift: How far the values have moved since its coarse solver was set up.
@@ -194,6 +195,7 @@ class Findings:
     indefinite: bool = False
     mass_share: float = 0.0
     skew_share: float = 0.0
+    fixed_share: float = 0.0
     memory: float = math.inf
     built: Recipe | None = None
     drift: float = 0.0

@@ -123,6 +123,8 @@ class _Cycles:
 
     def _correction(self, residual: Reals) -> Reals:
         """All of it, from this rank's terms of the whole coarse residual."""
+        if self._comm.size == 1:
+            return self._next.solve(residual)
         comm, counts = self._coarse_comm, self._counts
         self._comm.Allreduce(MPI.IN_PLACE, residual)
         own = residual[sum(counts[: comm.rank]) :][: counts[comm.rank]]
