@@ -48,6 +48,13 @@ def points_by_line(domain):
     return [points[names == name] for name in np.unique(names)], space.lines.stretch
 
 
+def split_into_layers(thickness, ranks):
+    cells, points = irregular_arrays("triangle", 9)
+    points[:, 0] = np.round(9 * points[:, 0]) / 9
+    layers = (points[cells, 1].mean(axis=1) * ranks).astype(int)
+    return partitioned(cells, points * (1, thickness), layers)
+
+
 def one_side_clamped(V, **data):
     return Equation(V, **data).matrix([clamped(V, side(V.mesh, 0, 0))])
 
@@ -75,6 +82,7 @@ def test_long_lines_are_cut_into_pieces():
     assert all(np.ptp(points[:, 0]) < 1e-12 for points in lines)
 
 
+@pytest.mark.ranks(1)
 @pytest.mark.parametrize(("cell", "n"), [("triangle", 10), ("tetrahedron", 3)])
 def test_iterations_hardly_grow_with_the_stretch(cell, n):
     for thickness in (0.1, 0.001):
@@ -90,12 +98,19 @@ def test_iterations_hardly_grow_with_the_stretch(cell, n):
 @pytest.mark.parametrize("method", ["auto", "bank"])
 @pytest.mark.parametrize("empty_rank", [False, True])
 def test_lines_that_cross_all_ranks_are_solved_whole(method, empty_rank):
-    cells, points = irregular_arrays("triangle", 9)
-    points[:, 0] = np.round(9 * points[:, 0]) / 9
-    layers = (points[cells, 1].mean(axis=1) * (COMM.size - empty_rank)).astype(int)
-    V = lagrange(partitioned(cells, points * (1, 0.003), layers))
+    V = lagrange(split_into_layers(0.003, COMM.size - empty_rank))
     ksp = krylov_solver(one_side_clamped(V), V, method, options=LINES, rtol=1e-7)
     assert_ksp_solves(ksp, 60, tolerance=1e-5)
+
+
+@pytest.mark.ranks(3)
+@pytest.mark.parametrize("smoother", ["blocks", "vertex_stars"])
+@pytest.mark.parametrize(("wind", "kind"), [(0, "cg"), (5, "gmres")])
+def test_the_ghosts_of_lines_do_not_disturb_other_smoothers(smoother, wind, kind):
+    V = lagrange(split_into_layers(0.25, COMM.size))
+    assert space_of(V).lines.stretch.length > 5
+    options = LINES | {"pc_hp2l_smoother": smoother}
+    assert_ksp_solves(krylov_solver(one_side_clamped(V, b=wind), V, None, kind, 1e-9, options), 70)
 
 
 @pytest.mark.complex
@@ -127,6 +142,7 @@ def test_the_share_of_dirichlet_rows_tells_a_held_face():
     assert examine(one_side_clamped(V)).fixed_share == pytest.approx(1 / 21)
 
 
+@pytest.mark.ranks(1, 2)
 def test_the_one_line_takes_lines_in_a_boundary_layer():
     domain = box("tetrahedron", 7)
     domain.geometry.x[:, 1] = np.interp(domain.geometry.x[:, 1], [0, 3 / 7, 1], [0, 0.005, 0.6])

@@ -112,9 +112,9 @@ def judge(comm: MPI.Comm, survey: Survey, diagonal: Values) -> MatrixFacts:
             "every dof an equation (the form must cover all cells) or a Dirichlet condition."
         )
     spread, free = float(maxima[0]) / -float(maxima[1]), max(free, 1)
+    numbers = spread, heavy / free, skew / free, 1 - free / max(rows, 1)
     arrays = survey.magnitudes, isolated, diagonal, survey.product
-    shares = heavy / free, skew / free, 1 - free / max(rows, 1)
-    return MatrixFacts(not asymmetric, not not_hermitian, negative, spread, *shares, *arrays)
+    return MatrixFacts(not asymmetric, not not_hermitian, negative, *numbers, *arrays)
 
 
 @kernel

@@ -15,12 +15,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_hp2l.errors import on_any_rank
+from dolfinx_hp2l.kernels.small_blocks import Reals
 from dolfinx_hp2l.meshes.cell_shapes import around_vertices, edge_lengths
 from dolfinx_hp2l.meshes.reference_cell import entity_vertices
 from dolfinx_hp2l.parallel.routing import fetch, route_to_owners, send_to_owners
 
 Keys = NDArray[np.int64]
-Reals = NDArray[np.float64]
 
 # The stretch from which an edge is short, and a mesh is worth a search.
 _SHORT = 2.0
