@@ -6,7 +6,7 @@ import ufl
 
 import dolfinx_hp2l as hp2l
 from dolfinx_hp2l.operators.facts import examine
-from dolfinx_hp2l.spaces.decomposition import DegreePart, decompose
+from dolfinx_hp2l.spaces.lagrange import decomposition_of
 from hp_cases import COMM, box, constant
 from solver_cases import (
     Equation,
@@ -34,14 +34,9 @@ def squeezed(domain, *factors):
     return domain
 
 
-def space_of(V):
-    nodes = np.arange(len(V.tabulate_dof_coordinates()), dtype=np.int32)
-    return decompose(V.dofmap.index_map, [DegreePart(V, nodes)])
-
-
 def points_by_line(domain):
     V = lagrange(domain, 2)
-    space = space_of(V)
+    space = decomposition_of(V)
     vertices = space.keys[space.dims == 0] - V.dofmap.index_map.local_range[0]
     own = space.lines.of_nodes[vertices], V.tabulate_dof_coordinates()[vertices]
     names, points = (np.concatenate(COMM.allgather(each)) for each in own)
@@ -69,7 +64,7 @@ def test_the_lines_of_a_thin_box_go_through_it(cell):
 
 
 def test_a_regular_mesh_has_no_lines_and_needles_join_no_planes():
-    assert space_of(lagrange(irregular("tetrahedron", 3), 2)).lines is None
+    assert decomposition_of(lagrange(irregular("tetrahedron", 3), 2)).lines is None
     lines, _ = points_by_line(squeezed(box("tetrahedron", 4), 1, 0.01, 0.01))
     assert len(lines) == 5**3
 
@@ -108,7 +103,7 @@ def test_lines_that_cross_all_ranks_are_solved_whole(method, empty_rank):
 @pytest.mark.parametrize(("wind", "kind"), [(0, "cg"), (5, "gmres")])
 def test_the_ghosts_of_lines_do_not_disturb_other_smoothers(smoother, wind, kind):
     V = lagrange(split_into_layers(0.25, COMM.size))
-    assert space_of(V).lines.stretch.length > 5
+    assert decomposition_of(V).lines.stretch.length > 5
     options = LINES | {"pc_hp2l_smoother": smoother}
     assert_ksp_solves(krylov_solver(one_side_clamped(V, b=wind), V, None, kind, 1e-9, options), 70)
 
