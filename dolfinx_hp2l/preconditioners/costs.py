@@ -51,6 +51,12 @@ def _coarse_rows(sizes: Sizes, dims: range, space: SpaceKind) -> list[int]:
     return [count * (dim <= space.top_dim) for dim, count in enumerate(functions)]
 
 
+def spans_skeleton(sizes: Sizes, findings: Findings, space: SpaceKind) -> bool:
+    """Whether a coarse space is that of the whole skeleton."""
+    rows = (coarse_rows(sizes, findings, each) for each in (space, SpaceKind.ALL))
+    return next(rows) == next(rows)
+
+
 def _thickness_of_a_ball(vertices: int) -> float:
     return 1 + vertices ** (1 / 3) / 2.5
 

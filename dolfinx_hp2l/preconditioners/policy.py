@@ -1,4 +1,4 @@
-"""Every choice of method, and every threshold, as pure functions of settings, sizes and findings.
+"""Every choice of method, as pure functions of settings, sizes and findings.
 
 The settings admit some recipes, and the one of least predicted time is chosen. A solve that is
 slow only changes the prediction: there is no other way of escalation.
@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from dolfinx_hp2l.preconditioners import costs
 from dolfinx_hp2l.preconditioners.options import MethodName, Settings
+from dolfinx_hp2l.preconditioners.paces import expected_pace, stars_carry_convection, usual_pace
 from dolfinx_hp2l.preconditioners.recipe import (
     Coarse,
     Findings,
@@ -21,40 +22,12 @@ from dolfinx_hp2l.preconditioners.recipe import (
     SpaceKind,
 )
 
-# Iterations for a digit on Poisson's equation in 2D, with a direct solve on the P1 level.
-_PACES = {
-    SmootherKind.BLOCKS: 1.3,
-    SmootherKind.LINES: 1.2,
-    SmootherKind.EDGE_STARS: 0.9,
-    SmootherKind.VERTEX_STARS: 0.7,
-}
-# Where blocks take d times their usual iterations, a smoother takes d to this power times its own.
-_SENSITIVITY = {
-    SmootherKind.BLOCKS: 1.0,
-    SmootherKind.LINES: 1.0,
-    SmootherKind.EDGE_STARS: 0.85,
-    SmootherKind.VERTEX_STARS: 0.55,
-    None: 1.0,
-}
-# Cells of this stretch take no more iterations than regular ones. Beyond it, those of each
-# smoother grow with this power of the stretch.
-_REGULAR_STRETCH = 1.7
-_STRETCH_POWERS = {
-    SmootherKind.BLOCKS: 0.85,
-    SmootherKind.LINES: 0.17,
-    SmootherKind.EDGE_STARS: 0.8,
-    SmootherKind.VERTEX_STARS: 0.6,
-}
-# The share of lines with a Dirichlet node from which a thin body is held.
-_HELD_LINES = 0.6
 # The iterations after which the pace is first judged.
 FIRST_JUDGED = 4
 # No more iterations are thought to remain than this multiple of those done: a start may mislead.
 _FORESIGHT = 20
 # Nor more than this multiple of what their mean pace would need: CG comes off its plateaus.
 _PLATEAU = 2
-# How many times its usual iterations a recipe that has broken down is taken to need.
-_BREAKDOWN = 1000
 # Once a solve has been seen, predictions are multiplied by these: a pace tends to worsen, and that
 # of an untried iteration is a guess. Stars are dear to try, as is multigrid against a factorisation
 # in 2D, so for them this holds from the start.
@@ -67,8 +40,6 @@ _MORE_SOLVES = 3
 _SMALL_CHANGE, _MODEST_CHANGE = 0.05, 0.3
 # With this share of heavy rows, and on a mesh with an inside, a smoother alone is worth a try.
 _MASS_SHARE, _FEW_VERTICES = 0.6, 200
-# The share of rows from which convection matters, and the degree from which stars are cheap.
-_SKEW_SHARE, _HIGH_DEGREE = 0.2, 6
 # The ranks beyond which it does not pay that each has the whole matrix, unless that is small.
 _MULTIFRONTAL_RANKS, _SMALL_LEVEL = 8, 20_000
 _WHOLE_MULTIGRIDS = [
@@ -89,12 +60,6 @@ def _is_mass_dominated(settings: Settings, sizes: Sizes, mass_share: float) -> b
 def suits_jacobi(settings: Settings, sizes: Sizes, mass_share: float) -> bool:
     """Whether diagonal scaling is worth a try. Beyond degree 2, sweeps repay their set-up."""
     return sizes.degree <= 2 and _is_mass_dominated(settings, sizes, mass_share)
-
-
-def _spans(sizes: Sizes, findings: Findings, space: SpaceKind) -> bool:
-    """Whether a coarse space is that of the whole skeleton."""
-    rows = (costs.coarse_rows(sizes, findings, each) for each in (space, SpaceKind.ALL))
-    return next(rows) == next(rows)
 
 
 def _smoothers(settings: Settings, sizes: Sizes) -> list[SmootherKind]:
@@ -126,7 +91,7 @@ def _solvers(
         return
     rows = sum(costs.coarse_rows(sizes, findings, space))
     small = rows <= _SMALL_LEVEL
-    one_level = _spans(sizes, findings, SpaceKind.LINEAR)
+    one_level = costs.spans_skeleton(sizes, findings, SpaceKind.LINEAR)
     if not settings.coarse_options and (sizes.ranks <= _MULTIFRONTAL_RANKS or small):
         yield SolverKind.MULTIFRONTAL
     yield SolverKind.PIVOTING
@@ -158,14 +123,18 @@ def _parts(
     jacobi = findings.assembled and suits_jacobi(settings, sizes, findings.mass_share)
     if jacobi:
         yield None, Coarse(SpaceKind.ALL, SolverKind.JACOBI)
-    if _spans(sizes, findings, SpaceKind.LINEAR) and settings.coarse_solver is None:
+    if costs.spans_skeleton(sizes, findings, SpaceKind.LINEAR) and settings.coarse_solver is None:
         kinds = list(_solvers(settings, sizes, findings, SpaceKind.ALL))
         yield from ((None, Coarse(SpaceKind.ALL, kind)) for kind in kinds)
         return
     for space in _spaces(settings, sizes):
         for kind in _solvers(settings, sizes, findings, space):
             # Around a direct solve, sweeps could only amplify its rounding errors.
-            if kind.factorises and _spans(sizes, findings, space) and settings.smoother is None:
+            if (
+                kind.factorises
+                and costs.spans_skeleton(sizes, findings, space)
+                and settings.smoother is None
+            ):
                 yield None, Coarse(SpaceKind.ALL, kind)
             else:
                 yield from ((each, Coarse(space, kind)) for each in _smoothers(settings, sizes))
@@ -197,83 +166,6 @@ def _candidates(settings: Settings, sizes: Sizes, findings: Findings) -> list[Re
     return recipes
 
 
-def _stars_carry_convection(sizes: Sizes, findings: Findings) -> bool:
-    """At high degree in 2D they take no longer than blocks, whose pace hangs on their order."""
-    convection = findings.skew_share > _SKEW_SHARE and not findings.hermitian
-    return convection and sizes.tdim == 2 and sizes.degree >= _HIGH_DEGREE
-
-
-def _stretch_factor(
-    sizes: Sizes, findings: Findings, smoother: SmootherKind, space: SpaceKind
-) -> float:
-    """How many times the iterations of a regular mesh."""
-    if sizes.stretch is None:
-        return 1.0
-    worst, throughout = (max(each / _REGULAR_STRETCH, 1) for each in sizes.stretch[:2])
-    # The coarse functions lock where a thin body bends, which it cannot if a face is held.
-    held = findings.fixed_share * sizes.degree * sizes.stretch.length > _HELD_LINES
-    bends = sizes.components == sizes.tdim and not held
-    locking = 1.0 if space == SpaceKind.LINEAR else 0.65
-    return worst ** _STRETCH_POWERS[smoother] * throughout ** (bends * locking)
-
-
-def _usual_pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
-    """The iterations for a digit on a problem of this kind that has no trouble of its own."""
-    vectors, coarse = sizes.components > 1, recipe.coarse
-    if coarse is None:
-        return 1.0
-    if recipe.smoother is None:
-        if recipe.is_direct:
-            return 1 / max(-math.log10(findings.drift + 1e-16) - 0.5, 0.5)
-        if coarse.solver == SolverKind.AGGREGATION:
-            return 2.0 if vectors else 1.5
-        return 2.0 if recipe.is_diagonal else 2.5 if vectors else 1.3
-    if _spans(sizes, findings, coarse.space) and coarse.solver.factorises:
-        return 0.2
-    pace = _PACES[recipe.smoother] * (1.6 if sizes.tdim == 3 else 1.0)
-    pace *= 0.8 if sizes.degree <= 2 else 1.0
-    pace *= _stretch_factor(sizes, findings, recipe.smoother, coarse.space)
-    convection = findings.skew_share * (not findings.hermitian)
-    if _stars_carry_convection(sizes, findings):
-        if recipe.smoother == SmootherKind.VERTEX_STARS:
-            return pace
-        pace *= 2
-    if coarse.space == SpaceKind.LINEAR:
-        # P1 locks in elasticity, resolves too few waves, and is unstable under convection.
-        waves = min(3 * sizes.degree - 3, 8) if findings.oscillatory else 1.0
-        pace *= (1.8 if vectors else 1.0) * waves * (1 + min(sizes.degree, 6) * convection)
-    else:
-        pace *= 1.0 if findings.oscillatory else 0.75 * (1 + 0.5 * convection)
-    if coarse.solver == SolverKind.AGGREGATION:
-        return 1.15 * pace
-    return pace * (1.0 if coarse.solver.factorises else 1.55 if vectors else 1.15)
-
-
-def _sensitivity(recipe: Recipe) -> float:
-    if recipe.is_direct:
-        return 1.0 * recipe.lagged
-    rich = recipe.coarse is not None and recipe.coarse.space != SpaceKind.LINEAR
-    direct = recipe.coarse is not None and recipe.coarse.solver.factorises
-    return _SENSITIVITY[recipe.smoother] * (0.9 if rich else 1.0) * (0.9 if direct else 1.0)
-
-
-def _pace(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
-    """The pace that a recipe has shown, or the one that the last recipe's suggests for it."""
-    if recipe in findings.paces:
-        return findings.paces[recipe]
-    usual = _usual_pace(sizes, findings, recipe)
-    # Without a proper coarse level a recipe may be slow for reasons of its own.
-    telling = [
-        each for each in findings.paces if each.coarse and not (each.is_diagonal or each.is_direct)
-    ]
-    if not telling or recipe.is_direct:
-        return usual
-    last = telling[-1]
-    difficulty = min(findings.paces[last] / _usual_pace(sizes, findings, last), _BREAKDOWN)
-    power = _sensitivity(recipe) / _sensitivity(last) * (0.7 if last.lagged else 1.0)
-    return usual * difficulty ** (power if difficulty > 1 else 1.0)
-
-
 def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     """For the rest of this solve, and for those that are likely to follow with this matrix."""
     cost, progress = costs.of_recipe(sizes, findings, recipe), findings.progress
@@ -281,16 +173,18 @@ def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     steps = 1.0 + more
     if not recipe.is_exact:
         digits = (progress.digits if progress else findings.digits) + more * findings.digits
-        steps = max(steps, _pace(sizes, findings, recipe) * digits)
+        steps = max(steps, expected_pace(sizes, findings, recipe) * digits)
     time = cost.set_up + steps * cost.step
     stars = recipe.smoother in (SmootherKind.VERTEX_STARS, SmootherKind.EDGE_STARS)
-    stars &= not _stars_carry_convection(sizes, findings)
+    stars &= not stars_carry_convection(sizes, findings)
     multigrid = sizes.tdim < 3 and recipe.coarse in _WHOLE_MULTIGRIDS
     if (findings.paces or stars or multigrid) and not recipe.is_exact:
         time *= _STANDING_RISK if recipe in findings.paces or recipe.lagged else _UNTRIED_RISK
     if recipe == findings.built:
         return time
-    spanning = recipe.coarse is not None and _spans(sizes, findings, recipe.coarse.space)
+    spanning = recipe.coarse is not None and costs.spans_skeleton(
+        sizes, findings, recipe.coarse.space
+    )
     return time + _DIRECT_MARGIN * sizes.ranks * (spanning and sizes.degree > 2)
 
 
@@ -348,7 +242,7 @@ def is_slow(settings: Settings, sizes: Sizes, findings: Findings) -> bool:
     """Whether another recipe would finish sooner than the one that stands."""
     built = findings.built
     assert built is not None
-    as_expected = findings.paces[built] <= _usual_pace(sizes, findings, built)
+    as_expected = findings.paces[built] <= usual_pace(sizes, findings, built)
     if as_expected or predicted_time(sizes, findings, built) <= _DIRECT_MARGIN:
         return False
     return choose(settings, sizes, findings) != built
