@@ -13,6 +13,7 @@ from dolfinx_hp2l.kernels.loading import Survey, load_rows
 from dolfinx_hp2l.kernels.matrix import subtract_product, zero_matrix
 from dolfinx_hp2l.kernels.row_plan import Pattern, plan_rows
 from dolfinx_hp2l.kernels.sparse import Sparse, transpose_rows
+from dolfinx_hp2l.kernels.tiles import tiling_for
 from dolfinx_hp2l.kernels.transfer import prolong, restrict
 
 pytestmark = pytest.mark.complex
@@ -23,9 +24,12 @@ CELLS, BLOCKS = 6, 16
 class Sample:
     """A random matrix in which each of the first blocks is coupled to a clique of the others."""
 
-    def __init__(self, symmetric, seed):
+    def __init__(self, symmetric, seed, node=1, largest=10):
         self.rng = rng = np.random.default_rng(seed)
-        sizes = rng.integers(1, 11, BLOCKS)
+        sizes, self.tiling = (
+            node * rng.integers(1, max(largest // node, 1) + 1, BLOCKS),
+            tiling_for(node),
+        )
         self.offsets, self.size = starts_from(sizes), sizes.sum()
         self.block_of = np.repeat(np.arange(BLOCKS, dtype=np.int32), sizes)
         others = [rng.choice(np.arange(CELLS, BLOCKS), 4, replace=False) for _ in range(CELLS)]
@@ -171,7 +175,11 @@ def test_a_sweep_is_multiplicative_schwarz(sample, transposed, dtype):
     assert_equal(t, b - np.tril(dense, -1) @ x)
 
 
-def test_prolongation_and_galerkin_product(sample):
+@pytest.mark.parametrize("node", [1, 2, 3])
+@pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.parametrize("seed", range(3))
+def test_prolongation_and_galerkin_product(symmetric, seed, node):
+    sample = Sample(symmetric, seed, node)
     size, coarse = sample.size, 9
     dense = sample.rng.random((size, coarse)) * (sample.rng.random((size, coarse)) < 0.3)
     # Runs of two and of four functions that live on the same blocks, as components do.
@@ -181,7 +189,7 @@ def test_prolongation_and_galerkin_product(sample):
     Pt = transpose_rows(P, slice(0, size), coarse)
 
     def half(A, outer=False):
-        made = allocate_half(A, sample.block_of, P, Pt)
+        made = allocate_half(A, sample.tiling, sample.block_of, P, Pt)
         compute_half(A, sample.block_of, P, Pt, made, size, outer)
         shapes = ((made.W, size), (made.WP, coarse))
         W, WP = (sparse.csr_array(M[::-1], (coarse, width)).toarray() for M, width in shapes)
@@ -199,13 +207,14 @@ def test_prolongation_and_galerkin_product(sample):
     assert_equal(same, WP)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_block_triangular_solves(seed):
-    sample = Sample(True, seed)
+@pytest.mark.parametrize("node", [1, 2, 3])
+@pytest.mark.parametrize(("seed", "largest"), [(0, 10), (1, 10), (2, 4), (3, 1)])
+def test_block_triangular_solves(seed, largest, node):
+    sample = Sample(True, seed, node, largest)
     # Pivots must be real.
     dense, (A, survey) = sample.dense.real.astype(SCALAR), sample.blank()
     sample.load(dense, A, survey)
-    inverses = substitution.allocate_diagonal(A, 0, BLOCKS)
+    inverses = substitution.allocate_diagonal(A, sample.tiling, 0, BLOCKS)
     assert substitution.invert_diagonal(A, inverses, survey.magnitudes)
     lower = dense * (sample.block_of[:, None] >= sample.block_of)
     load = sample.random(sample.size)

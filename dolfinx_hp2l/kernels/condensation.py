@@ -16,9 +16,7 @@ from dolfinx_hp2l.kernels.matrix import (
     LEAD,
     BlockMatrix,
     Values,
-    add_outer_tile,
     clear_slack,
-    outer_tile_product,
     row_base,
     subtract_tile,
     tile_product,
@@ -40,6 +38,7 @@ from dolfinx_hp2l.kernels.simd import (
     store,
     subtract,
 )
+from dolfinx_hp2l.kernels.tiles import ANY_TILING, add_outer_tile, outer_tile_product
 
 POSITIVE, INDEFINITE, UNSTABLE = 0, 1, 2
 # Beyond this growth of the entries a block is too close to singular to be eliminated.
@@ -332,7 +331,7 @@ def condense(A: BlockMatrix, count: int, b: Values, scratch: Values) -> None:
         i = np.intp(0)
         while i < n:
             tile = (block, i, A.widths[np.uint64(block)])
-            coming = add_outer_tile(A, tile, scratch, i, -1.0, b, coming, np.intp(LANES))
+            coming = add_outer_tile(A, ANY_TILING, tile, scratch, i, -1.0, b, coming, LANES)
             i = advanced(i, LANES)
 
 
@@ -346,7 +345,7 @@ def expand(A: BlockMatrix, count: int, b: Values, x: Values, scratch: Values) ->
         i, coming = np.intp(0), A.panel_starts[np.uint64(block)] + LEAD
         while i < n:
             tile = (block, i, A.widths[np.uint64(block)])
-            product, coming = outer_tile_product(A, tile, x, coming, np.intp(LANES))
+            product, coming = outer_tile_product(A, ANY_TILING, tile, x, coming, LANES)
             store(scratch, i, subtract(load(b, first + i), product))
             i = advanced(i, LANES)
         i = n - 1

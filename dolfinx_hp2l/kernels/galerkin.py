@@ -16,12 +16,12 @@ from dolfinx_hp2l.kernels.matrix import (
     LEAD,
     BlockMatrix,
     Values,
-    add_outer_tile,
     row_base,
     subtract_outer_row,
 )
-from dolfinx_hp2l.kernels.simd import LANES, advanced, clear, with_slack
+from dolfinx_hp2l.kernels.simd import LANES, advanced, clear, entry, with_slack
 from dolfinx_hp2l.kernels.sparse import Sparse
+from dolfinx_hp2l.kernels.tiles import Tiling, add_outer_tile
 from dolfinx_hp2l.kernels.unions import append_all_new, four_from
 
 
@@ -32,11 +32,13 @@ class Half(NamedTuple):
         W: Its columns and values have slack.
         WP: The product.
         repeats: Whether each row has the columns of the one before.
+        tiling: That of the matrix.
     """
 
     W: Sparse
     WP: Sparse
     repeats: NDArray[np.bool_]
+    tiling: Tiling
 
     def with_values(self, dtype: DTypeLike) -> "Half":
         """Itself, or the same with room for another type of values in W."""
@@ -49,10 +51,10 @@ class Half(NamedTuple):
         W, WP = (
             M._replace(values=with_slack(len(M.values), M.values.dtype)) for M in (self.W, self.WP)
         )
-        return Half(W, WP, self.repeats)
+        return self._replace(W=W, WP=WP)
 
 
-def allocate_half(A: BlockMatrix, block_of: Indices, P: Sparse, Pt: Sparse) -> Half:
+def allocate_half(A: BlockMatrix, tiling: Tiling, block_of: Indices, P: Sparse, Pt: Sparse) -> Half:
     """The nonzeros, which values do not shape, for `compute_half` to fill."""
     size, capacity = len(Pt.starts) - 1, 32 * len(Pt.columns) + LANES
     starts, repeats = np.zeros((2, size + 1), dtype=np.int32), np.zeros(size + LANES, np.bool_)
@@ -70,7 +72,15 @@ def allocate_half(A: BlockMatrix, block_of: Indices, P: Sparse, Pt: Sparse) -> H
         Sparse(at, each[: at[-1]], with_slack(at[-1], A.upper.dtype))
         for at, each in zip(starts, columns, strict=True)
     )
-    return Half(W, WP, repeats)
+    return Half(W, WP, repeats, tiling)
+
+
+@inlined
+def rows_alike(half: Half, row: int) -> int:
+    """How many rows from this one on have the same columns, up to the size of a node."""
+    most = len(half.tiling.node)
+    second = (most > 1) & half.repeats[np.uint64(row + 1)]
+    return int(1 + second + ((most > 2) & second & half.repeats[np.uint64(row + 2)]))
 
 
 @inlined
@@ -168,8 +178,60 @@ def compute_half(
     In W P the columns of W from `first_copy` on count half, as another rank adds the same. If
     `outer`, W itself leaves out the diagonal blocks of `A`.
     """
-    rows = (A.vector(), A.vector(), np.zeros(len(Pt.starts) - 1, dtype=A.upper.dtype))
-    _compute_half(A.transposed(), block_of, P, Pt, half, int(first_copy), outer, *rows)
+    size, dtype = len(half.tiling.node), A.upper.dtype
+    longest = np.diff(half.W.starts).max(initial=0)
+    rows = (np.zeros(size * length, dtype) for length in (longest, len(Pt.starts) - 1))
+    work = _Rows(A.vector(), A.vector(), *rows)
+    _compute_half(A.transposed(), block_of, P, Pt, half, int(first_copy), outer, work)
+
+
+class _Rows(NamedTuple):
+    """Room for the rows of a half.
+
+    Attributes:
+        outer: What the blocks off the diagonal give to a row of W, by column.
+        inner: What the diagonal blocks give.
+        fine: The rows of W for one node, interleaved, by entry.
+        coarse: Those of W P, by column.
+    """
+
+    outer: Values
+    inner: Values
+    fine: Values
+    coarse: Values
+
+
+@inlined
+def _sum_row(
+    At: BlockMatrix, tiling: Tiling, block_of: Indices, Pt: Sparse, coarse: int, rows: _Rows
+) -> None:
+    """Add a row of W to the `outer` and `inner` rows."""
+    weights, k, end = At.scratch, np.intp(Pt.starts[coarse]), Pt.starts[coarse + 1]
+    while k < end:
+        block = np.intp(block_of[np.uint32(Pt.columns[np.uint64(k)])])
+        first, width = np.intp(At.offsets[np.uint64(block)]), At.widths[np.uint64(block)]
+        size = At.offsets[np.uint64(block + 1)] - first
+        if len(tiling.node) == 1 and size == 1:
+            weight, k = Pt.values[np.uint64(k)], k + 1
+            rows.inner[np.uint64(first)] += 0.5 * weight * At.diagonal[np.uint64(first)]
+            subtract_outer_row(At, block, width, -weight, rows.outer)
+            continue
+        clear(weights, np.intp(0), size)
+        while k < end and Pt.columns[np.uint64(k)] < first + size:
+            fine, weight = np.uint32(Pt.columns[np.uint64(k)]), Pt.values[np.uint64(k)]
+            i = np.intp(fine) - first
+            weights[np.uint64(i)] = weight
+            rows.inner[fine] += 0.5 * weight * At.diagonal[fine]
+            base, c = row_base(At, block, i), i + 1
+            while c < size:
+                rows.inner[np.uint64(first + c)] += weight * At.lower[np.uint64(base + c)]
+                c = advanced(c, 1)
+            k = advanced(k, 1)
+        i, coming = np.intp(0), At.panel_starts[np.uint64(block)] + LEAD
+        while i < size:
+            tile = (block, i, width)
+            coming = add_outer_tile(At, tiling, tile, weights, i, 1.0, rows.outer, coming, LANES)
+            i = advanced(i, len(tiling.height))
 
 
 @kernel
@@ -181,61 +243,42 @@ def _compute_half(
     half: Half,
     first_copy: int,
     outer: bool,
-    outer_row: Values,
-    inner_row: Values,
-    coarse_row: Values,
+    rows: _Rows,
 ) -> None:
-    weights, W, WP = At.scratch, half.W, half.WP
-    for coarse in range(len(coarse_row)):
-        k, end = np.intp(Pt.starts[coarse]), Pt.starts[coarse + 1]
-        while k < end:
-            block = np.intp(block_of[np.uint32(Pt.columns[np.uint64(k)])])
-            first = np.intp(At.offsets[np.uint64(block)])
-            size = At.offsets[np.uint64(block + 1)] - first
-            if size == 1:
-                weight, k = Pt.values[np.uint64(k)], k + 1
-                inner_row[np.uint64(first)] += 0.5 * weight * At.diagonal[np.uint64(first)]
-                subtract_outer_row(At, block, At.widths[np.uint64(block)], -weight, outer_row)
-                continue
-            clear(weights, np.intp(0), size)
-            while k < end and Pt.columns[np.uint64(k)] < first + size:
-                fine, weight = np.uint32(Pt.columns[np.uint64(k)]), Pt.values[np.uint64(k)]
-                i = np.intp(fine) - first
-                weights[np.uint64(i)] = weight
-                inner_row[fine] += 0.5 * weight * At.diagonal[fine]
-                base, c = row_base(At, block, i), i + 1
-                while c < size:
-                    inner_row[np.uint64(first + c)] += weight * At.lower[np.uint64(base + c)]
-                    c = advanced(c, 1)
-                k = advanced(k, 1)
-            i, coming = np.intp(0), At.panel_starts[np.uint64(block)] + LEAD
-            while i < size:
-                coming = add_outer_tile(
-                    At,
-                    (block, i, At.widths[np.uint64(block)]),
-                    weights,
-                    i,
-                    1.0,
-                    outer_row,
-                    coming,
-                    np.intp(LANES),
+    W, WP, size, coarse = half.W, half.WP, len(half.tiling.node), np.intp(0)
+    while coarse < len(W.starts) - 1:
+        count, start = rows_alike(half, coarse), np.intp(W.starts[coarse])
+        length = W.starts[coarse + 1] - start
+        for lane in range(count):
+            _sum_row(At, half.tiling, block_of, Pt, coarse + lane, rows)
+            k = np.intp(0)
+            while k < length:
+                fine = np.uint32(W.columns[np.uint64(start + k)])
+                value = rows.outer[fine] + rows.inner[fine]
+                W.values[np.uint64(start + lane * length + k)] = (
+                    rows.outer[fine] if outer else value
                 )
-                i = advanced(i, LANES)
+                rows.fine[np.uint64(size * k + lane)] = value
+                rows.outer[fine] = rows.inner[fine] = 0
+                k = advanced(k, 1)
 
-        k = np.intp(W.starts[coarse])
-        while k < W.starts[coarse + 1]:
-            fine = np.uint32(W.columns[np.uint64(k)])
-            value = outer_row[fine] + inner_row[fine]
-            W.values[np.uint64(k)] = outer_row[fine] if outer else value
-            outer_row[fine] = inner_row[fine] = 0
-            value *= 0.5 if fine >= first_copy else 1.0
+        k = np.intp(0)
+        while k < length:
+            fine = np.uint32(W.columns[np.uint64(start + k)])
+            share = 0.5 if fine >= first_copy else 1.0
             j, last = np.intp(P.starts[fine]), P.starts[np.uint32(fine + 1)]
             while j < last:
-                coarse_row[np.uint32(P.columns[np.uint64(j)])] += value * P.values[np.uint64(j)]
+                at, weight = size * P.columns[np.uint64(j)], share * P.values[np.uint64(j)]
+                for lane in range(size):
+                    rows.coarse[np.uint64(at + lane)] += weight * entry(rows.fine, size * k + lane)
                 j = advanced(j, 1)
             k = advanced(k, 1)
-        k = np.intp(WP.starts[coarse])
+        k, length = np.intp(WP.starts[coarse]), WP.starts[coarse + 1] - WP.starts[coarse]
         while k < WP.starts[coarse + 1]:
-            column = np.uint32(WP.columns[np.uint64(k)])
-            WP.values[np.uint64(k)], coarse_row[column] = coarse_row[column], 0
+            at = size * WP.columns[np.uint64(k)]
+            for lane in range(size):
+                if lane < count:
+                    WP.values[np.uint64(k + lane * length)] = rows.coarse[np.uint64(at + lane)]
+                rows.coarse[np.uint64(at + lane)] = 0
             k = advanced(k, 1)
+        coarse += count

@@ -16,7 +16,9 @@ from numpy.typing import DTypeLike, NDArray
 from dolfinx_hp2l.kernels.compiled import inlined, kernel
 from dolfinx_hp2l.kernels.graph import Indices, Lists, starts_from, sum_over
 from dolfinx_hp2l.kernels.simd import (
+    FOUR,
     LANES,
+    Count,
     Simd,
     advanced,
     between,
@@ -137,9 +139,8 @@ def _spell_columns(
             while column < offsets[other + 1]:
                 columns[np.uint64(at)] = column
                 at, column = at + 1, column + 1
-        while at < starts[block + 1]:
-            columns[np.uint64(at)] = offsets[-1] + at % LANES
-            at += 1
+        for lane in range(LANES - 1):
+            columns[np.uint64(at + lane)] = offsets[-1] + (block & 1) + lane
 
 
 @inlined
@@ -162,16 +163,18 @@ def panel_column(A: BlockMatrix, block: int, other: int) -> int:
 
 
 @inlined
-def _tile(A: BlockMatrix, block: int, i: int) -> tuple[int, int, int, int, int, int, np.intp]:
+def tile_at(
+    A: BlockMatrix, block: int, i: int, height: Count
+) -> tuple[int, int, int, int, int, int, np.intp]:
     """The number of rows of a tile, their bases, and the base and end of its columns.
 
-    Rows beyond the block repeat the last one.
+    Rows beyond the block repeat the last one. A `height` below four must divide the block's.
     """
     at = np.uint64(block)
     rows, width = A.offsets[np.uint64(block + 1)] - A.offsets[at] - i, np.intp(A.widths[at])
     base0 = A.panel_starts[at] + i * (width - 1) - ((i * (i + 1)) >> 1) - 1
-    base1 = base0 + (width - i - 2) * (rows > 1)
-    base2 = base1 + (width - i - 3) * (rows > 2)
+    base1 = base0 + (width - i - 2) * ((len(height) < LANES) | (rows > 1))
+    base2 = base1 + (width - i - 3) * ((len(height) < LANES) | (rows > 2))
     base3 = base2 + (width - i - 4) * (rows > 3)
     return rows, base0, base1, base2, base3, A.column_starts[at], width
 
@@ -179,7 +182,7 @@ def _tile(A: BlockMatrix, block: int, i: int) -> tuple[int, int, int, int, int, 
 @inlined
 def tile_product(A: BlockMatrix, block: int, i: int, x: Values) -> Simd:
     """(D + U) x on the tile from row i of a block. The slack of `x` must be zero."""
-    rows, base0, base1, base2, base3, columns, width = _tile(A, block, i)
+    rows, base0, base1, base2, base3, columns, width = tile_at(A, block, i, FOUR)
     zero, part = splat(x, 0), gather(x, A.columns, columns + i)
     own = fma(load(A.diagonal, A.offsets[np.uint64(block)] + i), part, zero)
     sum0 = fma(between(load(A.upper, base0 + i), 1, LANES), part, zero)
@@ -204,7 +207,7 @@ def tile_product(A: BlockMatrix, block: int, i: int, x: Values) -> Simd:
 @inlined
 def subtract_tile(A: BlockMatrix, block: int, i: int, x: Values, at: int, y: Values) -> None:
     """`y -= L x[at:]` on the columns of the tile from row i of a block. Spoils the slack of `y`."""
-    rows, base0, base1, base2, base3, columns, width = _tile(A, block, i)
+    rows, base0, base1, base2, base3, columns, width = tile_at(A, block, i, FOUR)
     zero = splat(x, 0)
     x0 = splat(x, x[np.uint64(at)])
     x1 = splat(x, x[np.uint64(at + (rows > 1))] * (rows > 1))
@@ -223,66 +226,8 @@ def subtract_tile(A: BlockMatrix, block: int, i: int, x: Values, at: int, y: Val
 
 
 @inlined
-def _prefetch_step(panels: Values, coming: int, step: int) -> int:
-    prefetch(panels, coming)
-    prefetch(panels, coming + (step >> 1))
-    return coming + step
-
-
-@inlined
-def outer_tile_product(
-    A: BlockMatrix, tile: tuple[int, int, int], x: Values, coming: int, pace: int
-) -> tuple[Simd, int]:
-    """As `tile_product`, beyond the diagonal block. `tile` is the block, row and last column.
-
-    A burst of prefetches would stall, so they go from `coming` at a `pace` for each SIMD vector
-    that is read. Where they have got to is returned too.
-    """
-    block, i, width = tile
-    rows, base0, base1, base2, base3, columns, _ = _tile(A, block, i)
-    sum0 = sum1 = sum2 = sum3 = splat(x, 0)
-    c, step = i + rows, pace * min(rows, LANES)
-    while c < width:
-        part = gather(x, A.columns, columns + c)
-        sum0 = fma(load(A.upper, base0 + c), part, sum0)
-        sum1 = fma(load(A.upper, base1 + c), part, sum1)
-        sum2 = fma(load(A.upper, base2 + c), part, sum2)
-        sum3 = fma(load(A.upper, base3 + c), part, sum3)
-        c, coming = advanced(c, LANES), _prefetch_step(A.upper, coming, step)
-    return totals(sum0, sum1, sum2, sum3), coming
-
-
-@inlined
-def add_outer_tile(
-    A: BlockMatrix,
-    tile: tuple[int, int, int],
-    x: Values,
-    at: int,
-    sign: float,
-    y: Values,
-    coming: int,
-    pace: int,
-) -> int:
-    """`y += sign L x[at:]` beyond the diagonal block, with the prefetches of the above."""
-    block, i, width = tile
-    rows, base0, base1, base2, base3, columns, _ = _tile(A, block, i)
-    zero = splat(x, 0)
-    x0 = splat(x, -sign * x[np.uint64(at)])
-    x1 = splat(x, -sign * (rows > 1) * x[np.uint64(at + (rows > 1))])
-    x2 = splat(x, -sign * (rows > 2) * x[np.uint64(at + 2 * (rows > 2))])
-    x3 = splat(x, -sign * (rows > 3) * x[np.uint64(at + 3 * (rows > 3))])
-    c, step = i + rows, pace * min(rows, LANES)
-    while c < width:
-        part = fma(load(A.lower, base1 + c), x1, fma(load(A.lower, base0 + c), x0, zero))
-        part = fma(load(A.lower, base3 + c), x3, fma(load(A.lower, base2 + c), x2, part))
-        scatter_subtract(y, A.columns, columns + c, part)
-        c, coming = advanced(c, LANES), _prefetch_step(A.lower, coming, step)
-    return coming
-
-
-@inlined
 def outer_row_product(A: BlockMatrix, block: int, width: int, x: Values) -> complex:
-    """As `outer_tile_product` for a block of one row, as most are at degrees 2 and 3."""
+    """U x on a block of one row, as most are at degrees 2 and 3."""
     base, columns = A.panel_starts[np.uint64(block)] - 1, A.column_starts[np.uint64(block)]
     total, c = splat(x, 0), np.intp(1)
     while c < width:

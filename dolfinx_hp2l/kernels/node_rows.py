@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from dolfinx_hp2l.kernels import graph
 from dolfinx_hp2l.kernels.compiled import inlined, kernel
 from dolfinx_hp2l.kernels.graph import Indices, Lists, list_span
-from dolfinx_hp2l.kernels.simd import advanced, entry
-from dolfinx_hp2l.kernels.small_blocks import Count, Reals, add_product
+from dolfinx_hp2l.kernels.simd import Count, advanced, entry
+from dolfinx_hp2l.kernels.small_blocks import Reals, add_product
 from dolfinx_hp2l.kernels.sparse import Sparse
 
 

@@ -4,10 +4,8 @@ import numpy as np
 
 from dolfinx_hp2l.kernels.compiled import inlined, kernel
 from dolfinx_hp2l.kernels.node_rows import NodeRows, row_span
-from dolfinx_hp2l.kernels.simd import advanced, entry, prefetch
+from dolfinx_hp2l.kernels.simd import ONE, Count, advanced, entry, prefetch
 from dolfinx_hp2l.kernels.small_blocks import (
-    ONE,
-    Count,
     Reals,
     add_product,
     add_scaled_columns,

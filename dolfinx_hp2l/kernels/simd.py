@@ -22,9 +22,13 @@ from dolfinx_hp2l.kernels.compiled import inlined
 LANES = 4
 _CACHE_LINE_BITS = 512
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_HALF = ir.VectorType(ir.DoubleType(), LANES // 2)
 _ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
 _INT = ir.IntType(32)
 Intrinsic = tuple[Signature, Callable[..., object]]
+# A number that is known at compile time, as the length of a tuple.
+Count = tuple[int, ...]
+ONE, TWO, FOUR = (0,), (0, 0), (0, 0, 0, 0)
 
 
 def with_slack(size: int, dtype: DTypeLike) -> NDArray[np.inexact]:
@@ -134,11 +138,24 @@ def _by_part(
     return [(part, builder.gep(first, [_INT(i)])) for i, part in enumerate(parts)]
 
 
-def _indexed(
-    builder: ir.IRBuilder, data: ir.Value, indices: ir.Value, at: ir.Value
+def _pieces(
+    builder: ir.IRBuilder,
+    node: int,
+    array: types.Array,
+    data: ir.Value,
+    indices: ir.Value,
+    at: ir.Value,
 ) -> list[ir.Value]:
-    places = [builder.gep(indices, [builder.add(at, at.type(lane))]) for lane in range(LANES)]
-    return [builder.gep(data, [builder.load(place)]) for place in places]
+    """The addresses of the entries at `indices[at:]`: of pairs, where a node has two reals left."""
+    pieces, lane = [], 0
+    while lane < LANES - LANES % node:
+        if lane % node == 0:
+            index = builder.load(builder.gep(indices, [builder.add(at, at.type(lane))]))
+        pieces.append(builder.gep(builder.gep(data, [index]), [_INT(lane % node)]))
+        if node - lane % node > 1 and array.dtype == types.float64:
+            pieces[-1], lane = builder.bitcast(pieces[-1], _HALF.as_pointer()), lane + 1
+        lane += 1
+    return pieces
 
 
 @intrinsic
@@ -234,30 +251,73 @@ def store_first(
 
 
 @intrinsic
-def gather(_: Context, array: types.Array, indices: types.Array, index: types.Integer) -> Intrinsic:
-    """The vector of the entries of `array` at `indices[index:]`."""
+def gather_nodes(
+    _: Context,
+    node: types.BaseTuple,
+    array: types.Array,
+    indices: types.Array,
+    index: types.Integer,
+) -> Intrinsic:
+    """The vector of the entries of `array` at `indices[index:]`, which come node by node.
 
-    def emit(builder: ir.IRBuilder, *where: ir.Value) -> list[ir.Value]:
-        return _from_scalars(builder, [builder.load(p) for p in _indexed(builder, *where)])
+    The components of a `node` are neighbours, and are read together. After three comes a zero.
+    """
 
-    return _vector_of(array)(array, indices, types.intp), _code(emit)
+    def emit(builder: ir.IRBuilder, _: ir.Value, *where: ir.Value) -> list[ir.Value]:
+        pieces = [builder.load(p, align=8) for p in _pieces(builder, len(node), array, *where)]
+        if pieces[0].type != _HALF:
+            return _from_scalars(builder, [*pieces, pieces[0].type(None)][:LANES])
+        if len(node) == 3:
+            pieces[1] = builder.insert_element(_HALF(None), pieces[1], _INT(0))
+        return [_shuffle(builder, pieces[0], pieces[1], list(range(LANES)))]
+
+    return _vector_of(array)(node, array, indices, types.intp), _code(emit)
 
 
 @intrinsic
-def scatter_subtract(
-    _: Context, array: types.Array, indices: types.Array, index: types.Integer, vector: Simd
+def subtract_at_nodes(
+    _: Context,
+    node: types.BaseTuple,
+    array: types.Array,
+    indices: types.Array,
+    index: types.Integer,
+    vector: Simd,
 ) -> Intrinsic:
-    """Subtract a vector from the entries of `array` at `indices[index:]`."""
+    """Subtract a vector from the entries that `gather_nodes` reads."""
 
-    def emit(
-        builder: ir.IRBuilder, data: ir.Value, places: ir.Value, at: ir.Value, parts: list[ir.Value]
-    ) -> None:
-        for lane, scalar in enumerate(_indexed(builder, data, places, at)):
-            for part, place in _by_part(builder, parts, scalar):
-                value = builder.extract_element(part, _INT(lane))
-                builder.store(builder.fsub(builder.load(place), value), place)
+    def emit(builder: ir.IRBuilder, _: ir.Value, *arguments: ir.Value) -> None:
+        (*where, parts), lane = arguments, 0
+        for piece in _pieces(builder, len(node), array, *where):
+            if piece.type.pointee == _HALF:
+                terms = [(_shuffle(builder, parts[0], parts[0], [lane, lane + 1]), piece)]
+            else:
+                scalars = [builder.extract_element(part, _INT(lane)) for part in parts]
+                terms = _by_part(builder, scalars, piece)
+            for value, place in terms:
+                builder.store(builder.fsub(builder.load(place, align=8), value), place, align=8)
+            lane += 2 if piece.type.pointee == _HALF else 1
 
-    return types.none(array, indices, types.intp, _vector_of(array)), _code(emit)
+    return types.none(node, array, indices, types.intp, _vector_of(array)), _code(emit)
+
+
+@inlined
+def gather(array: NDArray[np.inexact], indices: NDArray[np.integer], index: int) -> Simd:
+    """`gather_nodes` for any four entries."""
+    return gather_nodes(ONE, array, indices, index)
+
+
+@inlined
+def scatter_subtract(
+    array: NDArray[np.inexact], indices: NDArray[np.integer], index: int, vector: Simd
+) -> None:
+    """`subtract_at_nodes` for any four entries."""
+    subtract_at_nodes(ONE, array, indices, index, vector)
+
+
+@inlined
+def columns_at_once(node: Count) -> int:
+    """How many entries `gather_nodes` reads."""
+    return LANES - LANES % len(node)
 
 
 @intrinsic

@@ -17,9 +17,6 @@ from numpy.typing import NDArray
 from dolfinx_hp2l.kernels.simd import Intrinsic
 
 Reals = NDArray[np.float64]
-# A number that is known at compile time, as the length of a tuple.
-Count = tuple[int, ...]
-ONE = (0,)
 
 _DOUBLE, _LANE = ir.DoubleType(), ir.IntType(32)
 _FLAGS = ("contract", "reassoc")

@@ -16,35 +16,36 @@ from dolfinx_hp2l.kernels.matrix import (
     LEAD,
     BlockMatrix,
     Values,
-    add_outer_tile,
     clear_slack,
     outer_row_product,
-    outer_tile_product,
     row_base,
     subtract_outer_row,
 )
 from dolfinx_hp2l.kernels.pivots import ZERO_PIVOT, is_positive
 from dolfinx_hp2l.kernels.simd import (
     LANES,
+    TWO,
+    Count,
+    Simd,
     advanced,
     clear,
     entry,
     fma,
-    gather,
-    lane_sum,
     load,
     prefetch,
-    scatter_subtract,
     splat,
     store,
     store_first,
     subtract,
 )
+from dolfinx_hp2l.kernels.tiles import Tiling, add_outer_tile, outer_tile_product
 
 # How many entries ahead of their use columns and inverses are fetched.
 _SHORT_LEAD, _ROW_LEAD = 1024, 512
 # How many blocks ahead of their inversion they are fetched.
 _BLOCKS_AHEAD = 4
+# A block, its first row, and where its inverse starts.
+_Place = tuple[int, np.intp, int]
 
 
 class DiagonalInverses(NamedTuple):
@@ -56,6 +57,8 @@ class DiagonalInverses(NamedTuple):
         starts: Where each inverse starts in `values`.
         values: The inverses.
         scratch: Room for a vector on any block.
+        tiling: That of the panels.
+        single_nodes: Whether every block is one node of the tiling.
     """
 
     first: int
@@ -63,17 +66,18 @@ class DiagonalInverses(NamedTuple):
     starts: NDArray[np.int64]
     values: Values
     scratch: Values
+    tiling: Tiling
+    single_nodes: bool
 
 
-def allocate_diagonal(A: BlockMatrix, first: int, end: int) -> DiagonalInverses:
+def allocate_diagonal(A: BlockMatrix, tiling: Tiling, first: int, end: int) -> DiagonalInverses:
     """Room for the inverses of the blocks from `first` to `end`, for `invert_diagonal` to fill."""
     sizes = np.diff(A.offsets[first : end + 1])
     starts = starts_from(np.where(sizes == 1, 1, sizes * ((sizes + LANES - 1) & -LANES)), np.int64)
     scratch = np.zeros(sizes.max(initial=0) + LANES, dtype=A.upper.dtype)
     widths = A.widths[first:end].copy()
-    return DiagonalInverses(
-        int(first), widths, starts, np.empty(starts[-1], A.upper.dtype), scratch
-    )
+    values, single = np.empty(starts[-1], A.upper.dtype), bool((sizes == len(tiling.node)).all())
+    return DiagonalInverses(int(first), widths, starts, values, scratch, tiling, single)
 
 
 def invert_diagonal(
@@ -151,59 +155,86 @@ def _prefetch_beside(A: BlockMatrix, inverses: DiagonalInverses, block: int, sig
 
 
 @inlined
-def _reciprocal(inverses: DiagonalInverses, block: int) -> complex:
-    return inverses.values[np.uint64(inverses.starts[np.uint64(block - inverses.first)])]
-
-
-@inlined
-def _prefetch_row(A: BlockMatrix, panels: Values, block: int, sign: int) -> None:
-    """Start to fetch a few lines of the panels and columns ahead, in the direction of `sign`."""
-    at = A.panel_starts[np.uint64(block)] + sign * _ROW_LEAD
-    prefetch(panels, at)
-    prefetch(panels, at + 8)
+def _prefetch_small(A: BlockMatrix, panels: Values, rows: Count, block: int, sign: int) -> None:
+    """Start to fetch what the loop over a small block does not, in the direction of `sign`."""
     prefetch(A.columns, A.column_starts[np.uint64(block)] + sign * _SHORT_LEAD)
+    if len(rows) == 1:
+        at = A.panel_starts[np.uint64(block)] + sign * _ROW_LEAD
+        prefetch(panels, at)
+        prefetch(panels, at + 8)
+    else:
+        prefetch(A.columns, A.column_starts[np.uint64(block)] + sign * _SHORT_LEAD + 16)
 
 
 @inlined
-def _solve_pair(
-    inverses: DiagonalInverses, block: int, b0: complex, b1: complex
-) -> tuple[complex, complex]:
-    """The inverse of a block of two rows, times a vector."""
-    M, at = inverses.values, inverses.starts[np.uint64(block - inverses.first)]
-    x0 = entry(M, at) * b0 + entry(M, at + LANES) * b1
-    return x0, entry(M, at + 1) * b0 + entry(M, at + LANES + 1) * b1
+def _solve_small(M: Values, origin: int, rows: Count, b: Values, at: int) -> Simd:
+    """The inverse at `M[origin]` times `b[at:]`."""
+    total = splat(M, -0.0)
+    for j in range(len(rows)):
+        total = fma(load(M, origin + LANES * j), splat(M, entry(b, at + j)), total)
+    return total
 
 
 @inlined
-def _pair_product(A: BlockMatrix, block: int, width: int, x: Values) -> tuple[complex, complex]:
-    """As `outer_row_product`, for a block of two rows."""
-    base0, base1 = row_base(A, block, np.intp(0)), row_base(A, block, np.intp(1))
-    sum0 = sum1 = splat(x, 0)
-    c, columns = np.intp(2), A.column_starts[np.uint64(block)]
-    while c < width:
-        prefetch(A.upper, base0 + 2 * c - 2 * _ROW_LEAD)
-        part = gather(x, A.columns, columns + c)
-        sum0, sum1 = (
-            fma(load(A.upper, base0 + c), part, sum0),
-            fma(load(A.upper, base1 + c), part, sum1),
-        )
-        c = advanced(c, LANES)
-    return lane_sum(sum0), lane_sum(sum1)
-
-
-@inlined
-def _subtract_pair(
-    A: BlockMatrix, block: int, width: int, x0: complex, x1: complex, lead: int, y: Values
+def _forward_small(
+    A: BlockMatrix, inverses: DiagonalInverses, rows: Count, place: _Place, b: Values, x: Values
 ) -> None:
-    """As `subtract_outer_row`, for a block of two rows."""
-    base0, base1 = row_base(A, block, np.intp(0)), row_base(A, block, np.intp(1))
-    factor0, factor1, zero = splat(y, x0), splat(y, x1), splat(y, 0)
-    c, columns = np.intp(2), A.column_starts[np.uint64(block)]
-    while c < width:
-        prefetch(A.lower, base0 + 2 * c + lead)
-        part = fma(load(A.lower, base1 + c), factor1, fma(load(A.lower, base0 + c), factor0, zero))
-        scatter_subtract(y, A.columns, columns + c, part)
-        c = advanced(c, LANES)
+    """`forward` on a block of up to three `rows`."""
+    (block, first, origin), M = place, inverses.values
+    width = inverses.widths[np.uint64(block - inverses.first)]
+    _prefetch_small(A, A.lower, rows, block, np.intp(1))
+    if len(rows) == 1:
+        value = x[np.uint64(first)] = entry(b, first) * entry(M, origin)
+        subtract_outer_row(A, block, width, value, b)
+        return
+    prefetch(M, origin + _ROW_LEAD)
+    store_first(x, first, len(rows), _solve_small(M, origin, rows, b, first))
+    tiling, coming = Tiling(rows, inverses.tiling.node), A.panel_starts[np.uint64(block)] + LEAD
+    add_outer_tile(A, tiling, (block, np.intp(0), width), x, first, -1.0, b, coming, LANES)
+
+
+@inlined
+def _backward_small(
+    A: BlockMatrix,
+    inverses: DiagonalInverses,
+    rows: Count,
+    place: _Place,
+    b: Values,
+    x: Values,
+    multiply: bool,
+) -> None:
+    """`backward` on a block of up to three `rows`."""
+    (block, first, origin), M, scratch = place, inverses.values, inverses.scratch
+    width = inverses.widths[np.uint64(block - inverses.first)]
+    _prefetch_small(A, A.upper, rows, block, np.intp(-1))
+    if len(rows) == 1:
+        value = entry(b, first) - outer_row_product(A, block, width, x)
+        value = x[np.uint64(first)] = value * entry(M, origin)
+        if multiply:
+            subtract_outer_row(A, block, width, -value, b)
+        return
+    prefetch(M, origin - _ROW_LEAD)
+    tiling, tile = Tiling(rows, inverses.tiling.node), (block, np.intp(0), width)
+    coming = A.panel_starts[np.uint64(block + 1)] - LEAD
+    store(scratch, 0, outer_tile_product(A, tiling, tile, x, coming, -LANES)[0])
+    for j in range(len(rows)):
+        scratch[j] = entry(b, first + j) - scratch[j]
+    store_first(x, first, len(rows), _solve_small(M, origin, rows, scratch, np.intp(0)))
+    if multiply:
+        add_outer_tile(A, tiling, tile, x, first, 1.0, b, coming, 0)
+
+
+@inlined
+def _place_of(A: BlockMatrix, inverses: DiagonalInverses, block: int) -> _Place:
+    origin = inverses.starts[np.uint64(block - inverses.first)]
+    return block, np.intp(A.offsets[np.uint64(block)]), origin
+
+
+@inlined
+def _place_of_node(inverses: DiagonalInverses, first_row: np.intp, block: int) -> _Place:
+    """As `_place_of` if each block is one node, as at degree 2, without looking anything up."""
+    size, k = len(inverses.tiling.node), block - inverses.first
+    return block, first_row + size * k, k * (size * LANES if size > 1 else 1)
 
 
 @kernel
@@ -211,29 +242,30 @@ def forward(
     A: BlockMatrix, inverses: DiagonalInverses, start: int, end: int, b: Values, x: Values
 ) -> None:
     """Solve (D + L) x = b on a range of blocks. `b` becomes b - L x, which there is D x."""
+    tiling, first_row = inverses.tiling, np.intp(A.offsets[inverses.first])
+    if inverses.single_nodes:
+        for block in range(start, end):
+            _forward_small(
+                A, inverses, tiling.node, _place_of_node(inverses, first_row, block), b, x
+            )
+        return
     for block in range(start, end):
-        first = np.intp(A.offsets[np.uint64(block)])
+        place = _, first, _ = _place_of(A, inverses, block)
         i, n = np.intp(0), A.offsets[np.uint64(block + 1)] - first
+        if n == len(tiling.node):
+            _forward_small(A, inverses, tiling.node, place, b, x)
+            continue
+        if len(tiling.node) == 1 and n == 2:
+            _forward_small(A, inverses, TWO, place, b, x)
+            continue
         coming = A.panel_starts[np.uint64(block)] + LEAD
         width = inverses.widths[np.uint64(block - inverses.first)]
-        if n == 1:
-            _prefetch_row(A, A.lower, block, np.intp(1))
-            value = x[np.uint64(first)] = b[np.uint64(first)] * _reciprocal(inverses, block)
-            subtract_outer_row(A, block, width, value, b)
-            continue
-        if n == 2:
-            prefetch(A.columns, A.column_starts[np.uint64(block)] + _SHORT_LEAD)
-            x0, x1 = _solve_pair(inverses, block, entry(b, first), entry(b, first + 1))
-            x[np.uint64(first)], x[np.uint64(first + 1)] = x0, x1
-            _subtract_pair(A, block, width, x0, x1, np.intp(2 * _ROW_LEAD), b)
-            continue
         _prefetch_beside(A, inverses, block, np.intp(1))
         _solve_block(inverses, block, n, b, first, x, first)
         while i < n:
-            coming = add_outer_tile(
-                A, (block, i, width), x, first + i, -1.0, b, coming, np.intp(LANES)
-            )
-            i = advanced(i, LANES)
+            tile = (block, i, width)
+            coming = add_outer_tile(A, tiling, tile, x, first + i, -1.0, b, coming, LANES)
+            i = advanced(i, len(tiling.height))
 
 
 @kernel
@@ -248,34 +280,32 @@ def backward(
 ) -> None:
     """Solve (D + U) x = b on a range of blocks. If `multiply`, `b` becomes b + L x, or A x."""
     clear_slack(x)
+    tiling, first_row = inverses.tiling, np.intp(A.offsets[inverses.first])
+    if inverses.single_nodes:
+        for block in range(end - 1, start - 1, -1):
+            place = _place_of_node(inverses, first_row, block)
+            _backward_small(A, inverses, tiling.node, place, b, x, multiply)
+        return
     pace = -LANES // 2 if multiply else -LANES
     for block in range(end - 1, start - 1, -1):
-        first = np.intp(A.offsets[np.uint64(block)])
+        place = _, first, _ = _place_of(A, inverses, block)
         i, n = np.intp(0), A.offsets[np.uint64(block + 1)] - first
+        if n == len(tiling.node):
+            _backward_small(A, inverses, tiling.node, place, b, x, multiply)
+            continue
+        if len(tiling.node) == 1 and n == 2:
+            _backward_small(A, inverses, TWO, place, b, x, multiply)
+            continue
         coming = A.panel_starts[np.uint64(block + 1)] - LEAD
         width = inverses.widths[np.uint64(block - inverses.first)]
-        if n == 1:
-            _prefetch_row(A, A.upper, block, np.intp(-1))
-            value = b[np.uint64(first)] - outer_row_product(A, block, width, x)
-            value = x[np.uint64(first)] = value * _reciprocal(inverses, block)
-            if multiply:
-                subtract_outer_row(A, block, width, -value, b)
-            continue
-        if n == 2:
-            prefetch(A.columns, A.column_starts[np.uint64(block)] - _SHORT_LEAD)
-            x0, x1 = _pair_product(A, block, width, x)
-            x0, x1 = _solve_pair(inverses, block, entry(b, first) - x0, entry(b, first + 1) - x1)
-            x[np.uint64(first)], x[np.uint64(first + 1)] = x0, x1
-            if multiply:
-                _subtract_pair(A, block, width, -x0, -x1, np.intp(-2 * _ROW_LEAD), b)
-            continue
         _prefetch_beside(A, inverses, block, np.intp(-1))
         while i < n:
-            product, coming = outer_tile_product(A, (block, i, width), x, coming, pace)
+            product, coming = outer_tile_product(A, tiling, (block, i, width), x, coming, pace)
             store(inverses.scratch, i, subtract(load(b, first + i), product))
-            i = advanced(i, LANES)
+            i = advanced(i, len(tiling.height))
         _solve_block(inverses, block, n, inverses.scratch, np.intp(0), x, first)
         i = np.intp(0)
         while multiply and i < n:
-            coming = add_outer_tile(A, (block, i, width), x, first + i, 1.0, b, coming, pace)
-            i = advanced(i, LANES)
+            tile = (block, i, width)
+            coming = add_outer_tile(A, tiling, tile, x, first + i, 1.0, b, coming, pace)
+            i = advanced(i, len(tiling.height))

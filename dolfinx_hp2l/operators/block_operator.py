@@ -10,9 +10,15 @@ from petsc4py import PETSc
 from dolfinx_hp2l.errors import on_any_rank
 from dolfinx_hp2l.kernels import condensation
 from dolfinx_hp2l.kernels.loading import Survey
-from dolfinx_hp2l.kernels.matrix import BlockMatrix, Values, subtract_product, zero_matrix
+from dolfinx_hp2l.kernels.matrix import (
+    BlockMatrix,
+    Values,
+    subtract_product,
+    zero_matrix,
+)
 from dolfinx_hp2l.kernels.simd import with_slack
 from dolfinx_hp2l.kernels.sparse import gather, scatter
+from dolfinx_hp2l.kernels.tiles import tiling_for
 from dolfinx_hp2l.operators.couplings import (
     SharedPairs,
     ghost_cell_pairs,
@@ -53,6 +59,7 @@ class BlockOperator:
     Attributes:
         layout: The blocks. `load` replaces it if the matrix does not fit or cannot be condensed.
         A: The local matrix, once `load` and `share` have run.
+        tiling: How kernels best take its panels.
         has_copies: Whether other ranks have copies of its entries off the diagonal.
         facts: What the matrix turned out to be, by local row.
         positive: Whether all pivots of the elimination were positive.
@@ -66,6 +73,7 @@ class BlockOperator:
         self.layout: Layout
         self.facts: MatrixFacts
         self.positive = True
+        self.tiling = tiling_for(space.components)
         self.has_copies = self._summed = False
         self._arrange(eliminate, None, True)
 

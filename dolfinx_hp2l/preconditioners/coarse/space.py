@@ -85,7 +85,9 @@ class CoarseSpace:
         with raised_on_all_ranks(comm):
             self.P = self._prolongation(values, row_components, used)
             self._restriction = transpose_rows(self.P, layout.owned_rows, size)
-            half = allocate_half(operator.A, layout.block_of, self.P, self._restriction)
+            half = allocate_half(
+                operator.A, operator.tiling, layout.block_of, self.P, self._restriction
+            )
         self._halves: list[Half] = [half] if operator.A.symmetric else [half, half.twin()]
         self._at_ghosts = operator.A.vector()
         self._local = np.zeros(size, dtype=PETSc.ScalarType)

@@ -38,7 +38,7 @@ class BlockSweeps:
         self._transposed: substitution.DiagonalInverses | None = None
         first = layout.first_skeleton
         end = first + len(layout.owned_skeleton)
-        self._inverses = substitution.allocate_diagonal(A, first, end)
+        self._inverses = substitution.allocate_diagonal(A, operator.tiling, first, end)
         ghosts, sizes = layout.skeleton[end - first :], np.diff(A.offsets)
         last = layout.comm.allreduce(layout.levels.max(initial=0), MPI.MAX)
         ends = first + np.searchsorted(layout.levels[first:end], np.arange(last + 2))
