@@ -68,6 +68,36 @@ def test_one_application_of_the_direct_method_is_a_dense_solve(cell, n, data):
     assert "multifrontal" in recipe_of(ksp)
 
 
+@pytest.mark.ranks(1, 2, 3)
+@pytest.mark.complex
+@pytest.mark.parametrize(("cell", "n", "degree"), [("triangle", 9, 1), ("tetrahedron", 2, 3)])
+def test_a_symmetric_matrix_with_no_diagonal_has_one_factor_until_it_loses_symmetry(
+    cell, n, degree
+):
+    """No pivot of one row will do at first. In 3D the fronts are wide, and are taken in strips."""
+    V = lagrange(irregular(cell, n), degree, (2,))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    weight, skew = (
+        1 + 1j if np.iscomplexobj(PETSc.ScalarType(0)) else 1,
+        fem.Constant(V.mesh, PETSc.ScalarType(0)),
+    )
+
+    def coupling(i, j):
+        return ufl.inner(ufl.grad(u[i]), ufl.grad(v[j])) + ufl.inner(u[i], v[j])
+
+    a = weight * (coupling(0, 1) + (1 + skew) * coupling(1, 0)) * ufl.dx
+    A = assembled(a)
+    ksp, b, x = krylov_solver(A, V, "direct"), random_vector(A), A.createVecRight()
+    for value, kind in [(0, "ldlt"), (1, "lu")]:
+        skew.value = value
+        assembled(a).copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        ksp.setUp()
+        ksp.getPC().apply(b, x)
+        exact = np.linalg.solve(dense(A), gathered(b))
+        assert abs(gathered(x) - exact).max() < 1e-10 * abs(exact).max()
+        assert f"type: {kind}, multifrontal" in viewed(ksp)
+
+
 def test_pivots_that_no_front_has_are_left_to_mumps():
     """A skew matrix on an interval has zeros on its diagonal, and fronts of odd size."""
     V = lagrange(box("interval", 2001), 1)

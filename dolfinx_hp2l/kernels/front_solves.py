@@ -103,6 +103,16 @@ def forward(
 
 
 @kernel
+def multiply_by_middle(middle: Values, x: Values) -> None:
+    """Multiply by the tridiagonal inverse of D."""
+    carried = x.dtype.type(0)
+    for i in range(len(x)):
+        value, beside = x[i], middle[2 * i + 1]
+        x[i] = middle[2 * i] * value + beside * entry(x, i + 1) + carried
+        carried = beside * value
+
+
+@kernel
 def backward(
     fronts: Fronts,
     share: Share,

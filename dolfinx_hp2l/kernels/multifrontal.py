@@ -1,10 +1,12 @@
 """The numeric part of a multifrontal factorisation, after Duff and Reid.
 
 The scaled matrix is P L R', where L and R are lower triangular and P swaps rows within a front
-only. For a real definite matrix P is the identity and R is L. A front's columns of either factor
-are a *panel*, stored by columns.
+only. For a real definite matrix P is the identity and R is L. Any other symmetric one is
+P L D L' P', where D has blocks of one or two rows. A front's columns of L or R are a *panel*,
+stored by columns.
 """
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +16,22 @@ from dolfinx_hp2l.kernels.compiled import inlined, kernel
 from dolfinx_hp2l.kernels.foreign import address
 from dolfinx_hp2l.kernels.fronts import Fronts, Share
 from dolfinx_hp2l.kernels.graph import Indices
-from dolfinx_hp2l.kernels.lapack import Lapack, divide, factorise_square, set_update
+from dolfinx_hp2l.kernels.lapack import (
+    Lapack,
+    divide,
+    factorise_square,
+    factorise_symmetric_square,
+    set_update,
+)
 from dolfinx_hp2l.kernels.matrix import Values
 from dolfinx_hp2l.kernels.narrow_panels import NARROW, divide_narrow
 from dolfinx_hp2l.kernels.sparse import Sparse
+
+
+class Kind(IntEnum):
+    """Of a factorisation."""
+
+    CHOLESKY, LDLT, LU = range(3)
 
 
 class Factors(NamedTuple):
@@ -28,12 +42,14 @@ class Factors(NamedTuple):
         right: The panels of R.
         swaps: By place, the row of its front, from 1, with which it was swapped.
         scales: By place, the factor on its row and its column.
+        middle: For each place, its diagonal entry in the inverse of D, and the one below that.
     """
 
     left: Values
     right: Values
     swaps: Indices
     scales: NDArray[np.float64]
+    middle: Values
 
 
 class Work(NamedTuple):
@@ -43,11 +59,13 @@ class Work(NamedTuple):
         updates: The updates that wait for their parents.
         positions: By place, its position in the present front.
         targets: The same for the boundary of one child.
+        panel: L D on the present front, if there is a D.
     """
 
     updates: Values
     positions: Indices
     targets: Indices
+    panel: Values
 
 
 @inlined
@@ -91,7 +109,7 @@ def _add_children(
     fronts: Fronts,
     share: Share,
     front: int,
-    definite: bool,
+    symmetric: bool,
     late: bool,
     left: Values,
     right: Values,
@@ -110,13 +128,13 @@ def _add_children(
         for i in range(len(boundary)):
             targets[i] = work.positions[np.uint32(boundary[i])]
             inside += targets[i] < pivots
-        for j in range(inside if late else 0, inside if definite and not late else len(boundary)):
+        for j in range(inside if late else 0, inside if symmetric and not late else len(boundary)):
             source = work.updates[share.update_starts[child] + j * len(boundary) :]
             if late:
                 column = update[(targets[j] - pivots) * size :]
-                _add_column(source, targets, j if definite else inside, np.intp(pivots), column)
+                _add_column(source, targets, j if symmetric else inside, np.intp(pivots), column)
             elif j < inside:
-                _add_column(source, targets, j * definite, np.intp(0), left[targets[j] * height :])
+                _add_column(source, targets, j * symmetric, np.intp(0), left[targets[j] * height :])
             else:
                 for i in range(inside):
                     right[targets[i] * height + targets[j]] += source[i]
@@ -129,31 +147,83 @@ def _split_square(left: Values, right: Values, swaps: Indices, height: int) -> N
         for i in range(j + 1):
             right[i * height + j] = left[j * height + i]
         left[j * height + j] = 1
-        one, other = right[j * height :], right[(swaps[j] - 1) * height :]
+    _swap_columns(right, swaps, height)
+
+
+@inlined
+def _swap_columns(panel: Values, swaps: Indices, height: int) -> None:
+    """Below the square."""
+    for j in range(len(swaps)):
+        one, other = panel[j * height :], panel[(swaps[j] - 1) * height :]
         for i in range(len(swaps), height if swaps[j] - 1 != j else 0):
             one[i], other[i] = other[i], one[i]
+
+
+@inlined
+def _divide(lapack: Lapack, panel: Values, triangle: Values, pivots: int, size: int) -> None:
+    if pivots <= NARROW:
+        divide_narrow(panel, triangle, pivots, pivots + size, False)
+    else:
+        divide(lapack, address(panel, pivots), address(triangle, 0), pivots, size)
+
+
+@inlined
+def _take_middle(left: Values, below: Values, swaps: Indices, height: int, middle: Values) -> None:
+    """From LAPACK's symmetric factors, the inverse of D, a unit L, and swaps as those of LU."""
+    j = 0
+    while j < len(swaps):
+        a = left[j * (height + 1)]
+        middle[2 * j], middle[2 * j + 1] = 1 / a if swaps[j] > 0 else 0, 0
+        if swaps[j] < 0:
+            b, c = below[j], left[(j + 1) * (height + 1)]
+            determinant = a * c - b * b
+            middle[2 * j], middle[2 * j + 1] = c / determinant, -b / determinant
+            middle[2 * j + 2], middle[2 * j + 3] = a / determinant, 0
+            swaps[j], swaps[j + 1], j = j + 1, -swaps[j], j + 1
+        j += 1
+    for j in range(len(swaps)):
+        left[j * (height + 1)] = 1
+
+
+@inlined
+def _eliminate_symmetric(
+    lapack: Lapack, left: Values, right: Values, swaps: Indices, size: int, middle: Values
+) -> bool:
+    """Turn the `left` panel into that of L, and put L D into `right`; whether they exist."""
+    pivots, height = np.intp(len(swaps)), len(swaps) + size
+    if not factorise_symmetric_square(
+        lapack, address(left, 0), pivots, size, address(swaps, 0), address(right, 0)
+    ):
+        return False
+    _take_middle(left, right, swaps, height, middle)
+    _swap_columns(left, swaps, height)
+    _divide(lapack, left, left, pivots, size)
+    for i in range(pivots * height):
+        right[np.uint64(i)] = left[np.uint64(i)]
+    for j in range(pivots):
+        before, after = max(j - 1, 0), min(j + 1, len(swaps) - 1)
+        a, b, c = middle[2 * before + 1] * (j > 0), middle[2 * j], middle[2 * j + 1]
+        earlier, own, later = right[before * height :], right[j * height :], right[after * height :]
+        column = left[j * height :]
+        for i in range(np.uint64(pivots), np.uint64(height)):
+            column[i] = a * earlier[i] + b * own[i] + c * later[i]
+    return True
 
 
 @inlined
 def _eliminate_pivots(
     lapack: Lapack, left: Values, right: Values, swaps: Indices, size: int, definite: bool
 ) -> bool:
-    """Turn a front's panels into those of the factors; whether they exist."""
-    pivots = len(swaps)
-    narrow = pivots <= NARROW
-    if not (narrow and definite):
-        if not factorise_square(
-            lapack, address(left, 0), pivots, size, definite, address(swaps, 0)
-        ):
-            return False
-        if not definite:
-            _split_square(left, right, swaps, pivots + size)
+    """Turn a front's panels into those of Cholesky's or the LU factors; whether they exist."""
+    pivots = np.intp(len(swaps))
+    if definite and pivots <= NARROW:
+        return divide_narrow(left, left, pivots, pivots + size, definite)
+    if not factorise_square(lapack, address(left, 0), pivots, size, definite, address(swaps, 0)):
+        return False
+    if not definite:
+        _split_square(left, right, swaps, pivots + size)
     for side in range(1 if definite else 2):
-        panel, triangle = (right, left) if side else (left, right)
-        if not narrow:
-            divide(lapack, address(panel, pivots), address(triangle, 0), pivots, size)
-        elif not divide_narrow(panel, triangle, pivots, pivots + size, definite):
-            return False
+        _divide(lapack, right if side else left, left if side else right, pivots, size)
     return True
 
 
@@ -161,7 +231,7 @@ def _eliminate_pivots(
 def factorise(
     A: Sparse,
     At: Sparse,
-    definite: bool,
+    kind: int,
     fronts: Fronts,
     share: Share,
     order: Indices,
@@ -170,6 +240,7 @@ def factorise(
     lapack: Lapack,
 ) -> bool:
     """Eliminate the fronts in `order`. Return False at a pivot that will not do."""
+    symmetric = kind != Kind.LU
     for front in order:
         first, boundary = fronts.firsts[front], fronts.boundaries.items[_span(fronts, front)]
         pivots, size = np.intp(fronts.firsts[front + 1] - first), len(boundary)
@@ -179,20 +250,25 @@ def factorise(
             work.positions[first + i] = i
         for i in range(size):
             work.positions[np.uint32(boundary[i])] = pivots + i
-        for side in range(1 if definite else 2):
+        for side in range(1 if symmetric else 2):
             panel = right if side else left
             for i in range(len(panel)):
                 panel[i] = 0
             _add_rows(
                 A if side else At, fronts, front, factors.scales, work.positions, side > 0, panel
             )
-        _add_children(fronts, share, front, definite, False, left, right, work)
+        _add_children(fronts, share, front, symmetric, False, left, right, work)
 
         swaps = factors.swaps[first : first + pivots]
-        if not _eliminate_pivots(lapack, left, right, swaps, size, definite):
+        if kind == Kind.LDLT:
+            right, middle = work.panel, factors.middle[2 * first :]
+            exists = _eliminate_symmetric(lapack, left, right, swaps, size, middle)
+        else:
+            exists = _eliminate_pivots(lapack, left, right, swaps, size, symmetric)
+        if not exists:
             return False
         if size > 0:
-            update = address(work.updates, share.update_starts[front])
-            set_update(lapack, update, address(left, pivots), address(right, pivots), pivots, size)
-            _add_children(fronts, share, front, definite, True, left, right, work)
+            update = work.updates[share.update_starts[front] :]
+            set_update(lapack, update, left, right, (pivots, size), symmetric)
+            _add_children(fronts, share, front, symmetric, True, left, right, work)
     return True

@@ -96,9 +96,10 @@ def _factorisation(sizes: Sizes, findings: Findings, rows: list[int], kind: Solv
     terms = zip(shares, rows, sizes.blocks, strict=False)
     width = sum(share * count / max(blocks, 1) for share, count, blocks in terms)
     fill = _linear_fill(sizes, findings)
-    sides = 1 if (findings.definite and findings.symmetric if own else findings.symmetric) else 2
+    sides = 1 if findings.symmetric else 2
     entries, flops = width**2 * fill[0] + 10 * sum(rows), width**3 * fill[1]
-    numeric = sides * (13 * entries + FLOP * flops)
+    pivoting = 1.25 if own and findings.symmetric and not findings.definite else 1
+    numeric = sides * pivoting * (13 * entries + FLOP * flops)
     vertices = sizes.blocks[0] * sizes.ranks
     ordering = _PART_OVERHEAD + 800 * vertices
     if sizes.tdim == 3:

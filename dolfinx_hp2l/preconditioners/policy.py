@@ -29,8 +29,8 @@ _FORESIGHT = 20
 # Nor more than this multiple of what their mean pace would need: CG comes off its plateaus.
 _PLATEAU = 2
 # Once a solve has been seen, predictions are multiplied by these: a pace tends to worsen, and that
-# of an untried iteration is a guess. Stars are dear to try, as is multigrid against a factorisation
-# in 2D, so for them this holds from the start.
+# of an untried iteration is a guess. Stars are dear to try. So are multigrid, and any iteration on
+# waves, against a factorisation in 2D. For them this holds from the start.
 _STANDING_RISK, _UNTRIED_RISK = 1.15, 1.5
 # Beyond degree 2 a factorisation must save this many nanoseconds, as it takes the most memory.
 _DIRECT_MARGIN = 8e6
@@ -177,8 +177,8 @@ def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     time = cost.set_up + steps * cost.step
     stars = recipe.smoother in (SmootherKind.VERTEX_STARS, SmootherKind.EDGE_STARS)
     stars &= not stars_carry_convection(sizes, findings)
-    multigrid = sizes.tdim < 3 and recipe.coarse in _WHOLE_MULTIGRIDS
-    if (findings.paces or stars or multigrid) and not recipe.is_exact:
+    plane_gamble = sizes.tdim < 3 and (recipe.coarse in _WHOLE_MULTIGRIDS or findings.oscillatory)
+    if (findings.paces or stars or plane_gamble) and not recipe.is_exact:
         time *= _STANDING_RISK if recipe in findings.paces or recipe.lagged else _UNTRIED_RISK
     if recipe == findings.built:
         return time

@@ -105,7 +105,8 @@ class OwnFactors:
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe it."""
-        viewer.printfASCII(f"type: {'cholesky' if True in self._solvers else 'lu'}\n")
+        for solver in self._solvers.values():
+            viewer.printfASCII(f"type: {solver.name}\n")
 
     @property
     def nbytes(self) -> int:
