@@ -167,6 +167,11 @@ def _prefetch_small(A: BlockMatrix, panels: Values, rows: Count, block: int, sig
 
 
 @inlined
+def _has_two_triangles(A: BlockMatrix) -> bool:
+    return A.upper.ctypes.data != A.lower.ctypes.data
+
+
+@inlined
 def _solve_small(M: Values, origin: int, rows: Count, b: Values, at: int) -> Simd:
     """The inverse at `M[origin]` times `b[at:]`."""
     total = splat(M, -0.0)
@@ -211,6 +216,8 @@ def _backward_small(
         value = entry(b, first) - outer_row_product(A, block, width, x)
         value = x[np.uint64(first)] = value * entry(M, origin)
         if multiply:
+            if _has_two_triangles(A):
+                _prefetch_small(A, A.lower, rows, block, np.intp(-1))
             subtract_outer_row(A, block, width, -value, b)
         return
     prefetch(M, origin - _ROW_LEAD)
@@ -221,7 +228,7 @@ def _backward_small(
         scratch[j] = entry(b, first + j) - scratch[j]
     store_first(x, first, len(rows), _solve_small(M, origin, rows, scratch, np.intp(0)))
     if multiply:
-        add_outer_tile(A, tiling, tile, x, first, 1.0, b, coming, 0)
+        add_outer_tile(A, tiling, tile, x, first, 1.0, b, coming, -LANES * _has_two_triangles(A))
 
 
 @inlined
@@ -286,7 +293,9 @@ def backward(
             place = _place_of_node(inverses, first_row, block)
             _backward_small(A, inverses, tiling.node, place, b, x, multiply)
         return
-    pace = -LANES // 2 if multiply else -LANES
+    # Where both loops over a panel read the same triangle, each fetches half of the next.
+    shared = multiply and not _has_two_triangles(A)
+    pace = -LANES // 2 if shared else -LANES
     for block in range(end - 1, start - 1, -1):
         place = _, first, _ = _place_of(A, inverses, block)
         i, n = np.intp(0), A.offsets[np.uint64(block + 1)] - first
@@ -304,7 +313,7 @@ def backward(
             store(inverses.scratch, i, subtract(load(b, first + i), product))
             i = advanced(i, len(tiling.height))
         _solve_block(inverses, block, n, inverses.scratch, np.intp(0), x, first)
-        i = np.intp(0)
+        i, coming = np.intp(0), coming if shared else A.panel_starts[np.uint64(block + 1)] - LEAD
         while multiply and i < n:
             tile = (block, i, width)
             coming = add_outer_tile(A, tiling, tile, x, first + i, 1.0, b, coming, pace)
