@@ -235,6 +235,8 @@ class TwoLevelPC:
         steered = supervisor is not None and supervisor.steers(ksp) and own_matrix
         stationary = kind in _STATIONARY or ksp.getNormType() == PETSc.KSP.NormType.NONE
         exact = self._attachment.factorised and kind in _STATIONARY[:2]
+        if not (own_matrix or exact) and reuses_preconditioner(pc):
+            return  # Another recipe would be another preconditioner than the one to be reused.
         unproven = driver.start_solve(steered, exact, own_matrix and not stationary)
         if unproven and own_matrix and not steered and supervisor and driver.has_choices:
             with logged("SetUp"):
