@@ -34,6 +34,8 @@ _PLATEAU = 2
 _STANDING_RISK, _UNTRIED_RISK = 1.15, 1.5
 # Beyond degree 2 a factorisation must save this many nanoseconds, as it takes the most memory.
 _DIRECT_MARGIN = 8e6
+# A recipe that stands gives way only to one that saves this many, so that solves repeat.
+_CHANGE_MARGIN = 1e6
 # From the third solve with a matrix, this many more are expected for each that has been done.
 _MORE_SOLVES = 3
 # The relative change of values up to which a coarse solver may stay, and up to which paces hold.
@@ -180,8 +182,11 @@ def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     plane_gamble = sizes.tdim < 3 and (recipe.coarse in _WHOLE_MULTIGRIDS or findings.oscillatory)
     if (findings.paces or stars or plane_gamble) and not recipe.is_exact:
         time *= _STANDING_RISK if recipe in findings.paces or recipe.lagged else _UNTRIED_RISK
-    if recipe == findings.built:
+    built = findings.built
+    if recipe == built:
         return time
+    if built and (recipe.smoother, recipe.coarse) != (built.smoother, built.coarse):
+        time += _CHANGE_MARGIN * sizes.ranks
     spanning = recipe.coarse is not None and costs.spans_skeleton(
         sizes, findings, recipe.coarse.space
     )
