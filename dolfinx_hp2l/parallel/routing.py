@@ -120,4 +120,5 @@ def gathered(comm: MPI.Comm, rows: Array, counts: Array | None = None) -> Array:
 
 def norm(comm: MPI.Comm, values: Array) -> float:
     """The Euclidean norm of the values of all ranks. Collective."""
-    return math.sqrt(comm.allreduce(np.vdot(values, values).real))
+    # A NumPy scalar takes longer to pickle than a short vector to sum.
+    return math.sqrt(comm.allreduce(float(np.vdot(values, values).real)))
