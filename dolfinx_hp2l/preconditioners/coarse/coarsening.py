@@ -76,9 +76,10 @@ def _from_summands(summands: Summands, rows: int) -> tuple[NodeRows, Array]:
     with raised_on_all_ranks(comm):
         half = node_rows.from_scalars(parts, size, len(numbers))
         pairs = numbers.take(half.rows), numbers.take(half.columns)
-        blocks = np.concatenate([half.blocks, half.blocks.swapaxes(1, 2)])
+        blocks = np.empty((2 * len(half.columns), size, size))
+        np.concatenate([half.blocks, half.blocks.swapaxes(1, 2)], out=blocks)
     both = np.concatenate(pairs), np.concatenate(pairs[::-1])
-    return _summed_by_owners(comm, rows // size, *both, np.ascontiguousarray(blocks))
+    return _summed_by_owners(comm, rows // size, *both, blocks)
 
 
 def _from_petsc(matrix: PETSc.Mat) -> tuple[NodeRows, Array]:
