@@ -3,7 +3,6 @@
 import json
 import math
 import re
-import resource
 import sys
 import tempfile
 import time
@@ -19,7 +18,7 @@ from petsc4py import PETSc
 import dolfinx_hp2l as hp2l
 import peers
 from cases import RTOL
-from measure import COMM, report, right_hand_side
+from measure import COMM, peak_memory, report, right_hand_side, touch_memory
 from measure_ranks import wait_asleep
 from workloads import Workload, clamp
 
@@ -58,6 +57,7 @@ class Bench:
         x, residual = self.A.createVecs()
         # What a peer is told about the matrix must help no other solver.
         self._copy = self.A if name == "hp2l" else self.A.copy()
+        touch_memory()
         self.V.mesh.comm.Barrier()
         start = time.perf_counter()
         ksp = self._attached() if name == "hp2l" else self._peer(name)
@@ -78,7 +78,7 @@ class Bench:
             self.A.mult(x, residual)
             record["residual"] = (residual - self.loads[-1]).norm() / self.loads[-1].norm()
             record["recipe"] = _recipe(ksp)
-            record["peak"] = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            record["peak"] = peak_memory()
         ksp.destroy()
         return record
 
