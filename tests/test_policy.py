@@ -91,6 +91,12 @@ def test_waves_get_quadratics_and_never_multigrid():
     assert choose(sizes, replace(findings, indefinite=True)).is_direct
 
 
+@pytest.mark.parametrize("short", [False, True])
+def test_only_short_waves_in_2d_are_factorised_at_once_at_high_degree(short):
+    sizes, findings = cube(40, 8, tdim=2)
+    assert choose(sizes, replace(findings, indefinite=True, short_waves=short)).is_direct == short
+
+
 @pytest.mark.parametrize(
     ("degree", "expected"), [(2, (None, "all", "jacobi")), (4, ("blocks", None, None))]
 )

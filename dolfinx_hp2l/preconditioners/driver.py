@@ -105,12 +105,14 @@ class Driver:
             diagonal = self.recipe.is_diagonal
         renewed = self._suit_method(assembled, diagonal)
         facts, entries, condensed, positive = self._method.load(matrix)
+        indefinite = facts.negative or not positive
         findings = Findings(
             comm.allreduce(entries),
             condensed,
             facts.symmetric,
             facts.hermitian,
-            indefinite=facts.negative or not positive,
+            indefinite=indefinite,
+            short_waves=indefinite and (facts.symmetric or facts.hermitian),
             mass_share=facts.mass_share,
             skew_share=facts.skew_share,
             fixed_share=facts.fixed_share,

@@ -30,7 +30,7 @@ _FORESIGHT = 20
 _PLATEAU = 2
 # Once a solve has been seen, predictions are multiplied by these: a pace tends to worsen, and that
 # of an untried iteration is a guess. Stars are dear to try. So are multigrid, and any iteration on
-# waves, against a factorisation in 2D. For them this holds from the start.
+# short waves, against a factorisation in 2D. For them this holds from the start.
 _STANDING_RISK, _UNTRIED_RISK = 1.15, 1.5
 # Beyond degree 2 a factorisation must save this many nanoseconds, as it takes the most memory.
 _DIRECT_MARGIN = 8e6
@@ -179,7 +179,7 @@ def predicted_time(sizes: Sizes, findings: Findings, recipe: Recipe) -> float:
     time = cost.set_up + steps * cost.step
     stars = recipe.smoother in (SmootherKind.VERTEX_STARS, SmootherKind.EDGE_STARS)
     stars &= not stars_carry_convection(sizes, findings)
-    plane_gamble = sizes.tdim < 3 and (recipe.coarse in _WHOLE_MULTIGRIDS or findings.oscillatory)
+    plane_gamble = sizes.tdim < 3 and (recipe.coarse in _WHOLE_MULTIGRIDS or findings.short_waves)
     if (findings.paces or stars or plane_gamble) and not recipe.is_exact:
         time *= _STANDING_RISK if recipe in findings.paces or recipe.lagged else _UNTRIED_RISK
     built = findings.built

@@ -171,6 +171,8 @@ class Findings:
         symmetric: Whether the matrix equals its transpose.
         hermitian: Whether it equals its conjugate transpose.
         indefinite: Whether it has proved not to be positive definite.
+        short_waves: Whether that showed before any coarse level was made, as it does if many waves
+            fit into the domain.
         mass_share: The share of its rows in which terms without derivatives weigh much.
         skew_share: That in which convection does.
         fixed_share: That of the Dirichlet rows.
@@ -193,6 +195,7 @@ class Findings:
     symmetric: bool = True
     hermitian: bool = True
     indefinite: bool = False
+    short_waves: bool = False
     mass_share: float = 0.0
     skew_share: float = 0.0
     fixed_share: float = 0.0
