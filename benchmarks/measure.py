@@ -1,15 +1,12 @@
 """The process that times DOLFINx solvers for speed.py. It prints one JSON record a line."""
 
 import json
-import resource
 import sys
 import time
 from functools import cached_property
-from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_matrix, assemble_vector
@@ -19,6 +16,7 @@ import dolfinx_hp2l as hp2l
 import peers
 from cases import RTOL, Case
 from discretisation import create_mesh, define, save_mesh
+from process_memory import touch_memory
 
 COMM = MPI.COMM_WORLD
 
@@ -26,21 +24,6 @@ COMM = MPI.COMM_WORLD
 def report(**record):
     if COMM.rank == 0:
         print(json.dumps(record), flush=True)
-
-
-def peak_memory():
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
-def touch_memory():
-    """Write and free as much as any solver has taken so far.
-
-    A virtual machine may hand idle memory back to its host, and then pay seconds for a gigabyte.
-    That would fall on whichever solver follows a frugal one.
-    """
-    if (pages := Path("/proc/self/statm")).exists():
-        held = int(pages.read_text().split()[1]) * resource.getpagesize()
-        np.ones(max(peak_memory() - held, 0), np.uint8)
 
 
 def right_hand_side(L, bcs):

@@ -10,6 +10,7 @@ import numpy as np
 from ngsolve.krylovspace import CGSolver
 
 from cases import RTOL, Case, conductivity
+from process_memory import touch_memory
 
 
 def load_mesh(path, dim):
@@ -23,6 +24,7 @@ def load_mesh(path, dim):
 
 
 def solve(case, mesh):
+    touch_memory()
     start = time.perf_counter()
     space = ngsolve.H1(mesh, order=case.degree, dirichlet="boundary")
     u, v = space.TnT()

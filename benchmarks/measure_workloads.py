@@ -18,8 +18,9 @@ from petsc4py import PETSc
 import dolfinx_hp2l as hp2l
 import peers
 from cases import RTOL
-from measure import COMM, peak_memory, report, right_hand_side, touch_memory
+from measure import COMM, report, right_hand_side
 from measure_ranks import wait_asleep
+from process_memory import peak_memory, touch_memory
 from workloads import Workload, clamp
 
 # A peer that is this many times slower than another is stopped, if it iterates, and not run again.

@@ -7,7 +7,6 @@ Each case runs in a process of its own, with compiled forms, and reports its bes
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -20,6 +19,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_hp2l as hp2l
+from process_memory import peak_memory
 
 MUMPS = {
     "ksp_type": "preonly",
@@ -47,7 +47,7 @@ PLAIN = "DOLFINx + MUMPS, uniform 8"
 
 
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return peak_memory() / 2**20
 
 
 def whole_call(name, domain):
