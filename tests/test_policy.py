@@ -91,6 +91,14 @@ def test_waves_get_quadratics_and_never_multigrid():
     assert choose(sizes, replace(findings, indefinite=True)).is_direct
 
 
+def test_a_standing_recipe_gives_way_only_for_a_real_saving():
+    sizes, findings = cube(8, 4, tdim=2)
+    findings = standing(sizes, findings)
+    assert not findings.built.is_direct
+    assert choose(sizes, replace(findings, solves=2)) == findings.built
+    assert choose(sizes, replace(findings, solves=20)).is_direct
+
+
 @pytest.mark.parametrize("short", [False, True])
 def test_only_short_waves_in_2d_are_factorised_at_once_at_high_degree(short):
     sizes, findings = cube(40, 8, tdim=2)
